@@ -1,0 +1,24 @@
+//! The load generator: an HTTP/1.1 client that checks every response, and gives up on the first bad one.
+
+mod connection;
+mod crowd;
+mod route;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+
+pub use self::crowd::{Crowd, Reuse};
+pub use self::route::Route;
+
+/// The longest that any one step may take. The slowest step is the download of 1 GiB.
+const STEP_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Bounds a step in time, and names it if it fails.
+async fn step<T, E>(name: &'static str, work: impl Future<Output = Result<T, E>>) -> Result<T>
+where
+    Result<T, E>: Context<T, E>,
+{
+    let outcome = tokio::time::timeout(STEP_TIMEOUT, work).await;
+    outcome.map_err(|_| anyhow!("{name}: not done after {STEP_TIMEOUT:?}"))?.context(name)
+}

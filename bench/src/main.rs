@@ -1,0 +1,88 @@
+//! Measures overt beside other intercepting proxies, and against goals of its own.
+//!
+//! [`rig`] sets up the origin and the proxies, [`client`] sends traffic through them, [`measure`] turns that
+//! traffic into figures, and [`report`] prints the figures beside their goals.
+
+#![forbid(unsafe_code)]
+
+mod client;
+mod goal;
+mod measure;
+mod options;
+mod procfs;
+mod report;
+mod rig;
+mod statistics;
+
+use std::process::ExitCode;
+
+use anyhow::{Result, bail, ensure};
+use clap::Parser;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::measure::{comparison, solo, spread};
+use crate::options::Options;
+use crate::report::Report;
+use crate::rig::{Proxy, Rig};
+
+const GOAL_MISSED: u8 = 1;
+const RUN_FAILED: u8 = 2;
+
+// One thread, so that pinning it pins the whole load generator.
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    run_until_signal(&Options::parse()).await.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::from(RUN_FAILED)
+    })
+}
+
+/// A signal drops the run, which ends its children and removes its files.
+async fn run_until_signal(options: &Options) -> Result<ExitCode> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    tokio::select! {
+        biased;
+        _ = interrupt.recv() => bail!("interrupted"),
+        _ = terminate.recv() => bail!("terminated"),
+        _ = hangup.recv() => bail!("hung up"),
+        outcome = run(options) => outcome,
+    }
+}
+
+async fn run(options: &Options) -> Result<ExitCode> {
+    options.validate()?;
+    let versions = options.proxies().into_iter().map(|proxy| proxy.version(&options.programs));
+    let mut versions = versions.collect::<Result<Vec<_>>>()?;
+    versions.push(rig::Origin::version()?);
+
+    let rig = Rig::assemble(options.programs.clone()).await?;
+    let mut report = Report::begin(options, &rig.cores, &versions)?;
+
+    let mut compared = Vec::new();
+    for load in options.loads() {
+        compared.push(comparison::measure(&rig, load, options).await?);
+    }
+    report.comparison(&options.proxies(), &compared);
+
+    if options.includes(Proxy::Overt) {
+        let (mut probed, mut spreads) = (Vec::new(), Vec::new());
+        for probe in options.probes() {
+            probed.push(solo::measure(&rig, probe, options.rounds).await?);
+        }
+        if options.selects(spread::NAME) {
+            spreads = spread::measure(&rig, options.duration).await?;
+        }
+        report.solo(&probed, &spreads);
+    }
+
+    if options.check {
+        ensure!(report.judged() > 0, "nothing that was measured has a goal to check: widen --only");
+        if !report.missed().is_empty() {
+            eprintln!("missed: {}", report.missed().join(", "));
+            return Ok(ExitCode::from(GOAL_MISSED));
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,122 @@
+//! The loads that every proxy is put under, with overt's goals against the baseline.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::throughput::{self, Traffic};
+use super::{latency, memory};
+use crate::goal::Goal;
+use crate::options::Options;
+use crate::report::number;
+use crate::rig::{Placement, Proxy, Rig, Server};
+use crate::statistics::median;
+
+pub const LOADS: &[Load] = &[
+    Load {
+        name: "kept-alive",
+        title: "Kept-alive intercepted requests, 1 KiB",
+        method: Method::Requests(throughput::KEPT_ALIVE),
+        goal: Goal::AtLeast(1.5),
+    },
+    Load {
+        name: "plain",
+        title: "Plain HTTP requests, 1 KiB",
+        method: Method::Requests(throughput::PLAIN),
+        goal: Goal::AtLeast(1.2),
+    },
+    Load {
+        name: "connections",
+        title: "New intercepted connections, one request each",
+        method: Method::Requests(throughput::NEW_CONNECTIONS),
+        goal: Goal::AtLeast(1.1),
+    },
+    Load {
+        name: "bulk",
+        title: "Intercepted downloads, 16 MiB",
+        method: Method::Bytes(throughput::BULK),
+        goal: Goal::AtLeast(1.1),
+    },
+    Load {
+        name: "tunnel",
+        title: "Tunnelled downloads, 16 MiB",
+        method: Method::Bytes(throughput::TUNNEL),
+        goal: Goal::AtLeast(1.5),
+    },
+    Load {
+        name: "latency",
+        title: "A new connection and one request, p99",
+        method: Method::Latency,
+        goal: Goal::AtMost(1.0),
+    },
+    Load {
+        name: "idle",
+        title: "Memory per idle intercepted connection",
+        method: Method::IdleMemory,
+        goal: Goal::AtMost(2.0 / 3.0),
+    },
+];
+
+pub struct Load {
+    pub name: &'static str,
+    pub title: &'static str,
+    method: Method,
+    /// For overt's figure divided by the baseline's.
+    pub goal: Goal,
+}
+
+enum Method {
+    Requests(Traffic),
+    Bytes(Traffic),
+    Latency,
+    IdleMemory,
+}
+
+impl Load {
+    pub fn unit(&self) -> &'static str {
+        match self.method {
+            Method::Requests(_) => "requests/CPU-s",
+            Method::Bytes(_) => "MiB/CPU-s",
+            Method::Latency => "ms",
+            Method::IdleMemory => "KiB",
+        }
+    }
+
+    async fn take(&self, rig: &Rig, proxy: &Server, duration: Duration) -> Result<f64> {
+        match &self.method {
+            Method::Requests(traffic) => traffic.exchanges_per_cpu_second(rig, proxy, duration).await,
+            Method::Bytes(traffic) => traffic.mib_per_cpu_second(rig, proxy, duration).await,
+            Method::Latency => latency::new_connection(rig, proxy).await,
+            Method::IdleMemory => memory::per_idle_connection(rig, proxy).await,
+        }
+    }
+}
+
+pub struct Compared {
+    pub load: &'static Load,
+    pub medians: Vec<(Proxy, f64)>,
+}
+
+impl Compared {
+    /// overt's figure divided by the baseline's, if both were measured.
+    pub fn ratio(&self) -> Option<f64> {
+        let of = |wanted| self.medians.iter().find(|(proxy, _)| *proxy == wanted).map(|&(_, median)| median);
+        Some(of(Proxy::Overt)? / of(Proxy::BASELINE)?)
+    }
+}
+
+/// The proxies take turns within each round, so that a drift in the machine's speed falls on all alike.
+pub async fn measure(rig: &Rig, load: &'static Load, options: &Options) -> Result<Compared> {
+    let mut figures: Vec<_> = options.proxies().into_iter().map(|proxy| (proxy, Vec::new())).collect();
+    for round in 1..=options.rounds {
+        for (proxy, figures) in &mut figures {
+            let label = format!("{} {round}/{}, {proxy}", load.name, options.rounds);
+            let take = async |server: &Server| load.take(rig, server, options.duration).await;
+            let figure = rig.with_proxy(*proxy, Placement::ProxyCore, take).await.context(label.clone())?;
+            eprintln!("{label}: {} {}", number(figure), load.unit());
+            figures.push(figure);
+        }
+    }
+    let medians = figures.into_iter().map(|(proxy, figures)| (proxy, median(figures))).collect();
+    Ok(Compared { load, medians })
+}

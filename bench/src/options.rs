@@ -1,0 +1,96 @@
+//! The command line.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::builder::PossibleValuesParser;
+use clap::{Parser, ValueEnum, value_parser};
+
+use crate::measure::comparison::{LOADS, Load};
+use crate::measure::solo::{PROBES, Probe};
+use crate::measure::spread;
+use crate::rig::{Programs, Proxy};
+
+const MAX_SECONDS: f64 = 600.0;
+
+/// Measures overt beside other intercepting proxies, on loopback.
+///
+/// Tables go to stdout and progress to stderr. Exits with 2 if the run fails.
+#[derive(Parser)]
+#[command(bin_name = "bench/run")]
+pub struct Options {
+    /// The proxies to measure [default: all]
+    #[arg(value_name = "PROXY")]
+    proxies: Vec<Proxy>,
+
+    /// Take only these measurements
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = measurement_names())]
+    only: Vec<String>,
+
+    /// How many times to take each figure; the median is reported
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u16).range(1..))]
+    pub rounds: u16,
+
+    /// How long each round of a throughput load lasts
+    #[arg(long = "seconds", value_name = "S", default_value = "3", value_parser = seconds)]
+    pub duration: Duration,
+
+    /// Exit with 1 if overt misses a goal
+    #[arg(long)]
+    pub check: bool,
+
+    #[command(flatten)]
+    pub programs: Programs,
+}
+
+impl Options {
+    /// Refuses a selection that would measure nothing, or leave a goal unchecked.
+    pub fn validate(&self) -> Result<()> {
+        let compares = self.loads().next().is_some();
+        ensure!(
+            compares || self.includes(Proxy::Overt),
+            "--only names measurements of overt alone: add overt to the proxies"
+        );
+        if self.check {
+            ensure!(self.includes(Proxy::Overt), "--check judges overt: add it to the proxies");
+            ensure!(
+                !compares || self.includes(Proxy::BASELINE),
+                "--check holds overt against {}: add it to the proxies",
+                Proxy::BASELINE
+            );
+        }
+        Ok(())
+    }
+
+    pub fn proxies(&self) -> Vec<Proxy> {
+        Proxy::value_variants().iter().copied().filter(|&proxy| self.includes(proxy)).collect()
+    }
+
+    pub fn loads(&self) -> impl Iterator<Item = &'static Load> {
+        LOADS.iter().filter(|load| self.selects(load.name))
+    }
+
+    pub fn probes(&self) -> impl Iterator<Item = &'static Probe> {
+        PROBES.iter().filter(|probe| self.selects(probe.name))
+    }
+
+    pub fn includes(&self, proxy: Proxy) -> bool {
+        self.proxies.is_empty() || self.proxies.contains(&proxy)
+    }
+
+    pub fn selects(&self, measurement: &str) -> bool {
+        self.only.is_empty() || self.only.iter().any(|name| name == measurement)
+    }
+}
+
+fn measurement_names() -> PossibleValuesParser {
+    let loads = LOADS.iter().map(|load| load.name);
+    let probes = PROBES.iter().map(|probe| probe.name);
+    PossibleValuesParser::new(loads.chain(probes).chain([spread::NAME]))
+}
+
+fn seconds(text: &str) -> Result<Duration> {
+    let seconds: f64 = text.parse()?;
+    ensure!(seconds > 0.0 && seconds <= MAX_SECONDS, "give more than 0 and at most {MAX_SECONDS}");
+    Ok(Duration::from_secs_f64(seconds))
+}

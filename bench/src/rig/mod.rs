@@ -1,0 +1,65 @@
+//! All that a measurement stands on: a folder, certificates, cores, the origin and the proxies.
+
+mod cores;
+mod origin;
+mod pki;
+mod proxy;
+mod server;
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tempfile::TempDir;
+
+pub use self::cores::{Cores, Placement};
+pub use self::origin::{File, Origin};
+pub use self::pki::{ORIGIN_NAME, Pki, WILDCARD_PARENT};
+pub use self::proxy::{Programs, Proxy};
+pub use self::server::Server;
+
+/// A proxy may hold two descriptors for each of 1,000 idle connections; this leaves room to spare.
+const DESCRIPTORS_NEEDED: u64 = 4096;
+
+pub struct Rig {
+    pub cores: Cores,
+    pub origin: Origin,
+    pub pki: Pki,
+    programs: Programs,
+    // Last, so that it is removed after the origin has ended.
+    folder: TempDir,
+}
+
+impl Rig {
+    /// Starts the origin, and pins the calling thread beside it.
+    pub async fn assemble(programs: Programs) -> Result<Self> {
+        raise_descriptor_limit()?;
+        let cores = Cores::claim()?;
+        let folder = TempDir::with_prefix("overt-bench-").context("cannot make a temporary folder")?;
+        let pki = Pki::generate(folder.path())?;
+        let origin = Origin::start(folder.path(), &pki, &cores).await?;
+        Ok(Self { cores, origin, pki, programs, folder })
+    }
+
+    /// Takes a measurement from a newly started `proxy`, so that none inherits another's caches or heap.
+    pub async fn with_proxy<T>(
+        &self,
+        proxy: Proxy,
+        placement: Placement,
+        measure: impl AsyncFnOnce(&Server) -> Result<T>,
+    ) -> Result<T> {
+        let home = TempDir::new_in(&self.folder)?;
+        let [address] = server::free_addresses()?;
+        let command = proxy.command(&self.programs, address, home.path(), &self.pki)?;
+        let mut server = Server::start(command, address, home.path(), &self.cores, placement).await?;
+        measure(&server).await.map_err(|error| server.explain(&error))
+    }
+}
+
+/// Children inherit the limit.
+fn raise_descriptor_limit() -> Result<()> {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    ensure!(
+        maximum.is_none_or(|maximum| maximum >= DESCRIPTORS_NEEDED),
+        "too few open files are allowed: raise `ulimit -Hn` to {DESCRIPTORS_NEEDED}"
+    );
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
+}
