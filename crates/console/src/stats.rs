@@ -1,0 +1,83 @@
+//! The `stats` route.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use overt_store::{Counts, Period, Summary};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::Sources;
+
+#[derive(Deserialize)]
+pub(crate) struct Options {
+    n: Option<usize>,
+    period: Option<String>,
+}
+
+pub(crate) async fn report(
+    State(sources): State<Arc<Sources>>,
+    Query(options): Query<Options>,
+) -> Result<Json<Value>, (StatusCode, String)> {
+    let fail = |status, why: &str| (status, format!("overt: {why}\n"));
+    let period = match options.period.as_deref() {
+        None => Period::All,
+        Some("1h") => Period::Hour,
+        Some("24h") => Period::Day,
+        Some("7d") => Period::Week,
+        Some(_) => {
+            return Err(fail(StatusCode::BAD_REQUEST, "period is 1h, 24h or 7d; leave it out for all time"));
+        }
+    };
+    let stats = sources.stats.as_ref().ok_or_else(|| fail(StatusCode::NOT_FOUND, "stats.enabled is off"))?;
+    let Summary { total, domains, clients } = stats
+        .summary(period)
+        .await
+        .map_err(|error| fail(StatusCode::SERVICE_UNAVAILABLE, &error.to_string()))?;
+
+    let length = options.n.unwrap_or(10);
+    let top_domains = |measure: fn(&Counts) -> u64| -> Vec<Value> {
+        let top = Summary::top(&domains, length, measure).into_iter();
+        top.map(|(domain, counts)| json!({"domain": domain, "count": measure(&counts)})).collect()
+    };
+    let top_clients =
+        Summary::top(&clients, length, |counts| counts.requests).into_iter().map(|(client, counts)| {
+            json!({
+                "client_ip": client,
+                "requests": counts.requests,
+                "blocked": counts.blocked,
+                "bytes_in": counts.bytes_in,
+                "bytes_out": counts.bytes_out,
+            })
+        });
+    let policy = &sources.policy;
+    Ok(Json(json!({
+        "connections": {"total": total.connections, "active": stats.active()},
+        "mitm": {
+            "enabled": policy.intercepts(),
+            "intercepts_total": total.intercepted,
+            "domains_configured": policy.domains(),
+            "top_intercepted": top_domains(|counts| counts.intercepted),
+        },
+        "blocking": {
+            "blocks_total": total.blocked,
+            "allows_total": total.allowed,
+            "blocklist_size": policy.lists().block_size(),
+            "allowlist_size": policy.lists().allow_size(),
+            // It counts the lists loaded from `blocklist_urls`, which this release does not read.
+            "blocklist_sources": 0,
+            "top_blocked": top_domains(|counts| counts.blocked),
+            "top_allowed": top_domains(|counts| counts.allowed),
+        },
+        "domains": {"top_requested": top_domains(|counts| counts.requests)},
+        "clients": {"top_by_requests": top_clients.collect::<Vec<_>>()},
+        "traffic": {
+            "total_requests": total.requests,
+            "total_blocked": total.blocked,
+            "total_bytes_in": total.bytes_in,
+            "total_bytes_out": total.bytes_out,
+        },
+    })))
+}

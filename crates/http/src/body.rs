@@ -1,0 +1,112 @@
+//! Bodies as streams of frames, and what an exchange needs of its client. A version of HTTP implements these.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use overt_net::ByteCount;
+
+use crate::{Error, Fields, ResponseHead};
+
+/// A piece of a body.
+#[derive(Debug)]
+pub enum Frame<'a> {
+    /// Some content, never none.
+    Data(&'a [u8]),
+    /// The end, with any trailers.
+    End(Option<Fields>),
+}
+
+/// A body that is being received.
+pub trait BodySource: Send {
+    /// The next frame, if it has already arrived. After the end, it is the end again.
+    fn next(&mut self) -> Result<Option<Frame<'_>>, Error>;
+
+    /// Waits until more has arrived.
+    fn fill(&mut self) -> impl Future<Output = Result<(), Error>> + Send;
+}
+
+/// A body that is being sent.
+pub trait BodySink: Send {
+    /// Queues a frame, and waits if much is queued.
+    fn send(&mut self, frame: Frame<'_>) -> impl Future<Output = io::Result<()>> + Send;
+
+    /// Waits until everything queued is on its way.
+    fn flush(&mut self) -> impl Future<Output = io::Result<()>> + Send;
+}
+
+/// What comes from the client of an exchange.
+pub trait RequestBody: BodySource {
+    /// After the body's end: resolves if the client stops sending for good, with an error if it is surely gone.
+    fn hang_up(&mut self) -> impl Future<Output = io::Result<()>> + Send;
+}
+
+/// What goes to the client of an exchange: any interim heads, then a final one and its body.
+pub trait Responder: BodySink {
+    /// Queues a head, and returns its size.
+    fn start(&mut self, head: ResponseHead) -> usize;
+
+    /// Whether a final head has been queued, so that no other answer can be given.
+    fn has_answered(&self) -> bool;
+
+    /// Gives up on the response's body, so that the client can tell. `cause` is what went wrong with its source.
+    fn cut(&mut self, cause: &Error);
+}
+
+/// How one direction of an exchange is going.
+#[derive(Debug, Default)]
+pub struct Gauge {
+    /// Bytes moved.
+    pub bytes: ByteCount,
+    starved: AtomicBool,
+}
+
+impl Gauge {
+    /// Whether the wait is for the body's sender, and not for its receiver.
+    pub fn is_starved(&self) -> bool {
+        self.starved.load(Relaxed)
+    }
+
+    /// Waits for more of `source`, and is starved meanwhile.
+    pub async fn wait_for(&self, source: &mut impl BodySource) -> Result<(), Error> {
+        self.starved.store(true, Relaxed);
+        let filled = source.fill().await;
+        self.starved.store(false, Relaxed);
+        filled
+    }
+}
+
+/// Moves a body to its end.
+///
+/// What arrives together leaves together, and nothing is held back while the source is waited for.
+pub async fn pump(
+    source: &mut impl BodySource,
+    sink: &mut impl BodySink,
+    gauge: &Gauge,
+) -> Result<(), PumpError> {
+    gauge.starved.store(false, Relaxed);
+    loop {
+        match source.next().map_err(PumpError::Source)? {
+            Some(Frame::Data(data)) => {
+                gauge.bytes.add(data.len());
+                sink.send(Frame::Data(data)).await.map_err(PumpError::Sink)?;
+            }
+            Some(end) => {
+                sink.send(end).await.map_err(PumpError::Sink)?;
+                return sink.flush().await.map_err(PumpError::Sink);
+            }
+            None => {
+                sink.flush().await.map_err(PumpError::Sink)?;
+                gauge.wait_for(source).await.map_err(PumpError::Source)?;
+            }
+        }
+    }
+}
+
+/// Which end of a [`pump`] failed.
+#[derive(Debug)]
+pub enum PumpError {
+    /// The sender of the body.
+    Source(Error),
+    /// Its receiver.
+    Sink(io::Error),
+}

@@ -1,0 +1,33 @@
+//! Why a message could not be read.
+
+use std::io;
+
+/// A peer's message could not be read. No variant quotes the message.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The connection failed, or ended with the message unfinished.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    /// A body that ends with its connection may be whole or cut, since TLS did not confirm the end.
+    #[error("the body ended with no TLS close_notify")]
+    UnconfirmedEnd,
+    /// The message breaks the syntax, or can be read in more than one way.
+    #[error("{0}")]
+    Malformed(&'static str),
+    /// The head or the trailers are over the limit, given in bytes.
+    #[error("the fields take more than {} KiB", .0 >> 10)]
+    TooLarge(usize),
+    /// The request has a transfer coding beside `chunked`.
+    #[error("no transfer coding but chunked is supported")]
+    UnsupportedCoding,
+    /// The request is of another major version.
+    #[error("only HTTP/1.1 and HTTP/1.0 are supported here")]
+    UnsupportedVersion,
+}
+
+impl Error {
+    pub(crate) fn closed_early() -> Self {
+        io::Error::new(io::ErrorKind::UnexpectedEof, "the connection closed before the message was whole")
+            .into()
+    }
+}

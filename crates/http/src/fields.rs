@@ -1,0 +1,238 @@
+//! Header and trailer fields, each kept as the line that it arrived on.
+
+use std::ops::Range;
+
+/// The fields that a relay acts on. A line is matched against them once, when it is added.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "each is the field of that name")]
+pub enum Known {
+    Authorization,
+    Connection,
+    ContentEncoding,
+    ContentLength,
+    ContentType,
+    Expect,
+    Host,
+    KeepAlive,
+    ProxyAuthenticate,
+    ProxyAuthorization,
+    ProxyConnection,
+    Te,
+    Trailer,
+    TransferEncoding,
+    Upgrade,
+    WwwAuthenticate,
+}
+
+impl Known {
+    /// The usual spelling.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Authorization => "Authorization",
+            Self::Connection => "Connection",
+            Self::ContentEncoding => "Content-Encoding",
+            Self::ContentLength => "Content-Length",
+            Self::ContentType => "Content-Type",
+            Self::Expect => "Expect",
+            Self::Host => "Host",
+            Self::KeepAlive => "Keep-Alive",
+            Self::ProxyAuthenticate => "Proxy-Authenticate",
+            Self::ProxyAuthorization => "Proxy-Authorization",
+            Self::ProxyConnection => "Proxy-Connection",
+            Self::Te => "TE",
+            Self::Trailer => "Trailer",
+            Self::TransferEncoding => "Transfer-Encoding",
+            Self::Upgrade => "Upgrade",
+            Self::WwwAuthenticate => "WWW-Authenticate",
+        }
+    }
+
+    #[inline]
+    fn of(name: &[u8]) -> Option<Self> {
+        // Length and first letter leave one candidate to compare.
+        let candidate = match (name.len(), name.first()?.to_ascii_lowercase()) {
+            (2, b't') => Self::Te,
+            (4, b'h') => Self::Host,
+            (6, b'e') => Self::Expect,
+            (7, b't') => Self::Trailer,
+            (7, b'u') => Self::Upgrade,
+            (10, b'c') => Self::Connection,
+            (10, b'k') => Self::KeepAlive,
+            (12, b'c') => Self::ContentType,
+            (13, b'a') => Self::Authorization,
+            (14, b'c') => Self::ContentLength,
+            (16, b'c') => Self::ContentEncoding,
+            (16, b'p') => Self::ProxyConnection,
+            (16, b'w') => Self::WwwAuthenticate,
+            (17, b't') => Self::TransferEncoding,
+            (18, b'p') => Self::ProxyAuthenticate,
+            (19, b'p') => Self::ProxyAuthorization,
+            _ => return None,
+        };
+        name.eq_ignore_ascii_case(candidate.name().as_bytes()).then_some(candidate)
+    }
+
+    fn bit(self) -> u16 {
+        1 << self as u16
+    }
+}
+
+/// A list of fields that keeps their order, case and spacing.
+///
+/// Names and values that are added must already be valid: nothing here checks them for line breaks.
+#[derive(Clone, Default)]
+pub struct Fields {
+    text: Vec<u8>,
+    lines: Vec<Line>,
+    /// A bit for each known field that is or was here, so that asking for an absent one costs nothing.
+    seen: u16,
+}
+
+/// Offsets into the text. A line runs from `name.start` to `end`, which is short of its CRLF.
+#[derive(Clone)]
+struct Line {
+    name: Range<usize>,
+    value: Range<usize>,
+    end: usize,
+    known: Option<Known>,
+}
+
+impl Fields {
+    /// Keeps `parsed`, whose names and values are slices of `block`. A line that needs mending is rewritten.
+    pub(crate) fn from_block(block: &[u8], parsed: &[httparse::Header<'_>]) -> Self {
+        const ROOM_FOR_EDITS: usize = 64;
+        let mut text = Vec::with_capacity(block.len() + ROOM_FOR_EDITS);
+        text.extend_from_slice(block);
+        let mut fields = Self { text, lines: Vec::with_capacity(parsed.len() + 2), seen: 0 };
+        for header in parsed {
+            let name = header.name.as_bytes();
+            match locate(block, name, header.value) {
+                Some(line) => fields.add(line),
+                None => {
+                    let parts = header.value.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii);
+                    fields.push(name, parts.collect::<Vec<_>>().join(&b' ').trim_ascii());
+                }
+            }
+        }
+        fields
+    }
+
+    /// Every name and value, in order.
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        self.lines.iter().map(|line| (&self.text[line.name.clone()], &self.text[line.value.clone()]))
+    }
+
+    /// The value of each line of `field`.
+    #[inline]
+    pub fn all(&self, field: Known) -> impl Iterator<Item = &[u8]> {
+        let lines = if self.seen & field.bit() == 0 { &[][..] } else { &self.lines };
+        lines.iter().filter(move |line| line.known == Some(field)).map(|line| &self.text[line.value.clone()])
+    }
+
+    /// The value of the first line of `field`.
+    #[inline]
+    pub fn get(&self, field: Known) -> Option<&[u8]> {
+        self.all(field).next()
+    }
+
+    /// Whether there is a line of `field`.
+    #[inline]
+    pub fn has(&self, field: Known) -> bool {
+        self.get(field).is_some()
+    }
+
+    /// The value of the first line called `name`, in any case.
+    pub fn named(&self, name: &str) -> Option<&[u8]> {
+        self.iter().find(|(found, _)| found.eq_ignore_ascii_case(name.as_bytes())).map(|(_, value)| value)
+    }
+
+    /// The members of a comma-separated list, over all of the field's lines.
+    pub fn list(&self, field: Known) -> impl Iterator<Item = &[u8]> {
+        let members = self.all(field).flat_map(|value| value.split(|byte| *byte == b','));
+        members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+    }
+
+    /// Whether the list in `field` has `token`, in any case.
+    #[inline]
+    pub fn lists(&self, field: Known, token: &str) -> bool {
+        self.has(field) && self.list(field).any(|member| member.eq_ignore_ascii_case(token.as_bytes()))
+    }
+
+    /// Adds a line at the end.
+    pub fn push(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
+        let line = self.spell(name.as_ref(), value.as_ref());
+        self.add(line);
+    }
+
+    /// Leaves one line called `name`, with `value`. It takes the place and the spelling of the first such line.
+    pub fn set(&mut self, name: &str, value: impl AsRef<[u8]>) {
+        let Some(at) = self.iter().position(|(found, _)| found.eq_ignore_ascii_case(name.as_bytes())) else {
+            return self.push(name, value);
+        };
+        let mut line = self.lines[at].clone();
+        if self.text[line.value.clone()] != *value.as_ref() {
+            let spelling = self.text[line.name].to_vec();
+            line = self.spell(&spelling, value.as_ref());
+        }
+        self.remove_named(name);
+        self.lines.insert(at, line);
+    }
+
+    /// Removes every line of `field`.
+    #[inline]
+    pub fn remove(&mut self, field: Known) {
+        if self.seen & field.bit() != 0 {
+            self.lines.retain(|line| line.known != Some(field));
+            self.seen &= !field.bit();
+        }
+    }
+
+    /// Removes every line called `name`, in any case.
+    pub fn remove_named(&mut self, name: &str) {
+        self.retain(|found, _| !found.eq_ignore_ascii_case(name.as_bytes()));
+    }
+
+    pub(crate) fn retain(&mut self, mut keep: impl FnMut(&[u8], Option<Known>) -> bool) {
+        self.lines.retain(|line| keep(&self.text[line.name.clone()], line.known));
+    }
+
+    /// Appends each line, and then the empty one.
+    pub(crate) fn write_to(&self, out: &mut Vec<u8>) {
+        for line in &self.lines {
+            out.extend_from_slice(&self.text[line.name.start..line.end]);
+            out.extend_from_slice(b"\r\n");
+        }
+        out.extend_from_slice(b"\r\n");
+    }
+
+    fn add(&mut self, line: Line) {
+        self.seen |= line.known.map_or(0, Known::bit);
+        self.lines.push(line);
+    }
+
+    fn spell(&mut self, name: &[u8], value: &[u8]) -> Line {
+        let start = self.text.len();
+        [name, b": ", value].iter().for_each(|part| self.text.extend_from_slice(part));
+        let end = self.text.len();
+        Line { name: start..start + name.len(), value: end - value.len()..end, end, known: Known::of(name) }
+    }
+}
+
+/// Where a field lies in `block`, unless it is folded or has space before its colon.
+#[inline]
+fn locate(block: &[u8], name: &[u8], value: &[u8]) -> Option<Line> {
+    let offset = |part: &[u8]| part.as_ptr().addr().checked_sub(block.as_ptr().addr());
+    let start = offset(name)?;
+    let colon = start + name.len();
+    let after_name = block.get(colon..).filter(|rest| rest.starts_with(b":"))?;
+    let end = colon + memchr::memchr2(b'\r', b'\n', after_name)?;
+    let value = if value.is_empty() { end..end } else { offset(value)?..offset(value)? + value.len() };
+    (value.end <= end).then(|| Line { name: start..colon, value, end, known: Known::of(name) })
+}
+
+/// Names alone, since values may be credentials.
+impl std::fmt::Debug for Fields {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.iter().map(|(name, _)| String::from_utf8_lossy(name))).finish()
+    }
+}

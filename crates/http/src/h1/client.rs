@@ -1,0 +1,78 @@
+//! overt as the client: sending a request to an origin, and reading the answer.
+
+use http::{Method, StatusCode};
+use overt_net::Stream;
+
+use super::decode::{Decoder, Syntax};
+use super::hop::{self, Needs};
+use super::parse::{self, Parsed};
+use super::{BodyReader, BodyWriter, MAX_RESPONSE_HEAD, framing, wire};
+use crate::{Error, Known, Length, RequestHead, ResponseHead};
+
+/// Queues `request`, whose fields declare its length. Returns the ways to send its body and to read the answer.
+pub fn send_request<'a>(
+    origin: &'a mut Stream,
+    request: &RequestHead,
+) -> (BodyWriter<'a>, ResponseReader<'a>) {
+    let (reader, mut writer) = origin.split();
+    let out = writer.queue();
+    for part in [request.method.as_str().as_bytes(), b" ", &request.target, b" HTTP/1.1\r\n"] {
+        out.extend_from_slice(part);
+    }
+    request.fields.write_to(out);
+    let response = ResponseReader {
+        body: BodyReader::new(reader, Length::None, Syntax::Lenient),
+        is_for_head: request.method == Method::HEAD,
+        may_upgrade: request.wants_upgrade(),
+        has_begun: false,
+    };
+    (BodyWriter { writer, length: request.length }, response)
+}
+
+/// The answer to one request.
+pub struct ResponseReader<'a> {
+    body: BodyReader<'a>,
+    is_for_head: bool,
+    may_upgrade: bool,
+    has_begun: bool,
+}
+
+impl<'a> ResponseReader<'a> {
+    /// Reads the next head, which may be an interim one.
+    pub async fn head(&mut self) -> Result<ResponseHead, Error> {
+        let reader = &mut self.body.reader;
+        if !wire::await_head(reader).await? {
+            return Err(Error::closed_early());
+        }
+        self.has_begun = true;
+        let Parsed { line: (status, reason), version, mut fields, size } =
+            wire::gather_head(reader, MAX_RESPONSE_HEAD, parse::response).await?;
+        reader.take(size);
+
+        let switches = status == StatusCode::SWITCHING_PROTOCOLS;
+        if switches && !self.may_upgrade {
+            return Err(Error::Malformed("it switched protocols unasked"));
+        }
+        let length =
+            if self.is_for_head { Length::None } else { framing::of_response(version, status, &mut fields)? };
+        // If the body that this declares did follow, it would be taken for the next response.
+        let is_suspect = status == StatusCode::NO_CONTENT
+            && (fields.has(Known::TransferEncoding)
+                || fields.all(Known::ContentLength).any(|length| length != b"0"));
+        let is_last = !hop::is_persistent(version, &fields) || length == Length::UntilClose || is_suspect;
+        let upgrade = (switches || status == StatusCode::UPGRADE_REQUIRED) && fields.has(Known::Upgrade);
+        hop::strip(&mut fields, Needs { upgrade, te: false, trailer: length == Length::Marked });
+        self.body.decoder = Decoder::new(length, Syntax::Lenient);
+        Ok(ResponseHead { status, reason, fields, length, is_last })
+    }
+
+    /// The body that follows the final head.
+    pub fn body(&mut self) -> &mut BodyReader<'a> {
+        &mut self.body
+    }
+
+    /// Whether any of an answer has arrived.
+    pub fn has_begun(&self) -> bool {
+        self.has_begun
+    }
+}

@@ -1,0 +1,79 @@
+//! Where a message's body ends (RFC 9112 §6.3). What two parsers could read differently is refused.
+
+use http::StatusCode;
+
+use super::Version;
+use crate::{Error, Fields, Known, Length};
+
+pub(super) fn of_request(version: Version, fields: &mut Fields) -> Result<Length, Error> {
+    match declared(version, fields)? {
+        None => Ok(Length::None),
+        Some(Length::UntilClose) => Err(Error::Malformed("the last transfer coding is not chunked")),
+        Some(Length::Marked) if fields.list(Known::TransferEncoding).count() > 1 => {
+            Err(Error::UnsupportedCoding)
+        }
+        Some(Length::Marked) => {
+            // Empty list members and repeated lines mean nothing here, but might to the origin.
+            let coding = fields.list(Known::TransferEncoding).next().unwrap_or_default().to_vec();
+            fields.set(Known::TransferEncoding.name(), coding);
+            Ok(Length::Marked)
+        }
+        Some(length) => Ok(length),
+    }
+}
+
+pub(super) fn of_response(
+    version: Version,
+    status: StatusCode,
+    fields: &mut Fields,
+) -> Result<Length, Error> {
+    if status.is_informational() || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+        return Ok(Length::None);
+    }
+    Ok(declared(version, fields)?.unwrap_or(Length::UntilClose))
+}
+
+fn declared(version: Version, fields: &mut Fields) -> Result<Option<Length>, Error> {
+    match (fields.has(Known::TransferEncoding), fields.has(Known::ContentLength)) {
+        (false, false) => Ok(None),
+        (false, true) => content_length(fields).map(|length| Some(Length::Exact(length))),
+        (true, true) => Err(Error::Malformed("it has both Transfer-Encoding and Content-Length")),
+        (true, false) if version == Version::Http10 => {
+            Err(Error::Malformed("HTTP/1.0 has no Transfer-Encoding"))
+        }
+        (true, false) => transfer_encoding(fields).map(Some),
+    }
+}
+
+fn transfer_encoding(fields: &Fields) -> Result<Length, Error> {
+    let mut codings = fields.list(Known::TransferEncoding);
+    match (codings.any(|coding| coding.eq_ignore_ascii_case(b"chunked")), codings.next()) {
+        (true, None) => Ok(Length::Marked),
+        (true, Some(_)) => Err(Error::Malformed("a transfer coding follows chunked")),
+        (false, _) => Ok(Length::UntilClose),
+    }
+}
+
+/// Repeats of one number are folded into one line (RFC 9110 §8.6).
+fn content_length(fields: &mut Fields) -> Result<u64, Error> {
+    const INVALID: Error = Error::Malformed("Content-Length is not one decimal number");
+    let mut numbers = fields
+        .all(Known::ContentLength)
+        .flat_map(|value| value.split(|byte| *byte == b','))
+        .map(|digits| number(digits.trim_ascii(), 10));
+    let length = numbers.next().flatten().ok_or(INVALID)?;
+    let repeats = numbers.try_fold(0, |repeats, next| (next == Some(length)).then_some(repeats + 1));
+    drop(numbers);
+    if repeats.ok_or(INVALID)? > 0 {
+        fields.set(Known::ContentLength.name(), length.to_string());
+    }
+    Ok(length)
+}
+
+/// Digits alone, with no sign, and small enough for a parser of signed numbers.
+pub(super) fn number(digits: &[u8], radix: u32) -> Option<u64> {
+    let add = |sum: i64, digit: &u8| {
+        sum.checked_mul(radix.into())?.checked_add(char::from(*digit).to_digit(radix)?.into())
+    };
+    digits.iter().try_fold(0, add).filter(|_| !digits.is_empty()).map(i64::cast_unsigned)
+}

@@ -1,0 +1,78 @@
+//! The fields that belong to one connection (RFC 9110 §7.6.1), and the few that must cross all the same.
+
+use std::collections::HashSet;
+
+use super::Version;
+use crate::{Fields, Known};
+
+/// What of the connection's own fields the next hop needs too.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Needs {
+    /// `Upgrade`, which asks for or grants a switch of protocols.
+    pub(super) upgrade: bool,
+    /// `TE: trailers`, which says that the client reads them.
+    pub(super) te: bool,
+    /// `Trailer`, which announces them.
+    pub(super) trailer: bool,
+}
+
+/// Whether the sender of `fields` keeps the connection open (RFC 9112 §9.3).
+pub(super) fn is_persistent(version: Version, fields: &Fields) -> bool {
+    let says =
+        |option| fields.lists(Known::Connection, option) || fields.lists(Known::ProxyConnection, option);
+    !says("close") && (version == Version::Http11 || says("keep-alive"))
+}
+
+/// Removes the hop-by-hop fields but for `needs`. `Transfer-Encoding` is left for whoever frames the body.
+pub(super) fn strip(fields: &mut Fields, needs: Needs) {
+    let mut kept: Vec<Vec<u8>> = Vec::new();
+    let mut named = HashSet::new();
+    for option in fields.list(Known::Connection) {
+        let is = |name: &str| option.eq_ignore_ascii_case(name.as_bytes());
+        // An upgrade to h2c is void without its settings (RFC 7540 §3.2.1).
+        if (needs.upgrade && (is("upgrade") || is("http2-settings"))) || (needs.te && is("te")) {
+            kept.push(option.into());
+        } else if !is("keep-alive") && !is("close") {
+            named.insert(option.to_ascii_lowercase());
+        }
+    }
+    if !named.is_empty() {
+        // Were a peer able to name these, it could make the next hop frame or route the message differently.
+        let is_vital =
+            |known| matches!(known, Some(Known::ContentLength | Known::TransferEncoding | Known::Host));
+        fields.retain(|name, known| is_vital(known) || !named.contains(&name.to_ascii_lowercase()));
+    }
+
+    for field in
+        [Known::KeepAlive, Known::ProxyConnection, Known::ProxyAuthenticate, Known::ProxyAuthorization]
+    {
+        fields.remove(field);
+    }
+    if !needs.trailer {
+        fields.remove(Known::Trailer);
+    }
+    if needs.te {
+        fields.set(Known::Te.name(), "trailers");
+    }
+    for (field, is_needed) in [(Known::Upgrade, needs.upgrade), (Known::Te, needs.te)] {
+        let option = field.name().as_bytes();
+        if !is_needed {
+            fields.remove(field);
+        } else if !kept.iter().any(|kept| kept.eq_ignore_ascii_case(option)) {
+            kept.push(option.into());
+        }
+    }
+    if kept.is_empty() {
+        fields.remove(Known::Connection);
+    } else {
+        fields.set(Known::Connection.name(), kept.join(&b", "[..]));
+    }
+}
+
+/// Removes what trailers may not carry, lest a receiver merge it into the head (RFC 9110 §6.5.1).
+pub(super) fn strip_trailers(fields: &mut Fields) {
+    strip(fields, Needs::default());
+    for field in [Known::ContentLength, Known::TransferEncoding, Known::Host] {
+        fields.remove(field);
+    }
+}

@@ -1,0 +1,29 @@
+//! HTTP/1.1 on the wire (RFC 9112).
+//!
+//! What is read is never copied onward as it stands: every line ending and chunk header is written afresh,
+//! so the next hop cannot frame a message differently from overt.
+
+mod client;
+mod decode;
+mod framing;
+mod hop;
+mod parse;
+mod server;
+mod wire;
+
+pub use client::{ResponseReader, send_request};
+pub use server::{Ending, Request, ResponseWriter, await_request, read_request};
+pub use wire::{BodyReader, BodyWriter};
+
+/// The most that a request head may take. Large cookies and Kerberos tickets reach 64 KiB.
+pub const MAX_REQUEST_HEAD: usize = 128 << 10;
+/// The most that a response head may take, which is also Chromium's limit.
+pub const MAX_RESPONSE_HEAD: usize = 256 << 10;
+/// The most that trailers may take.
+pub const MAX_TRAILERS: usize = 64 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Version {
+    Http10,
+    Http11,
+}

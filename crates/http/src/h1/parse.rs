@@ -1,0 +1,151 @@
+//! The syntax of heads. Requests are held to the RFC, and responses to what browsers accept.
+
+use std::mem::MaybeUninit;
+
+use http::{Method, StatusCode};
+use httparse::Status;
+
+use super::Version;
+use crate::{Error, Fields};
+
+/// Fields that are parsed on the stack. A head with more is parsed again, on the heap.
+const USUAL_FIELDS: usize = 48;
+
+/// A whole head, which took `size` bytes.
+pub(super) struct Parsed<Line> {
+    pub(super) line: Line,
+    pub(super) version: Version,
+    pub(super) fields: Fields,
+    pub(super) size: usize,
+}
+
+pub(super) type RequestLine = (Method, Vec<u8>);
+pub(super) type StatusLine = (StatusCode, Option<Vec<u8>>);
+
+/// The request line is read here since httparse wants a target to be UTF-8, which origins do not.
+pub(super) fn request(bytes: &[u8]) -> Result<Option<Parsed<RequestLine>>, Error> {
+    const BAD_LINE: Error = Error::Malformed("this is not an HTTP request line");
+    let Some((line, rest)) = first_line(bytes) else {
+        // Another protocol is told at once, and not left waiting for a line's end.
+        return if bytes.first().is_none_or(u8::is_ascii_graphic) { Ok(None) } else { Err(BAD_LINE) };
+    };
+    let mut spaces = memchr::memchr_iter(b' ', line);
+    let (Some(first), Some(second), None) = (spaces.next(), spaces.next(), spaces.next()) else {
+        return Err(BAD_LINE);
+    };
+    let method = Method::from_bytes(&line[..first]).map_err(|_| BAD_LINE)?;
+    let target = &line[first + 1..second];
+    if target.is_empty() || target.iter().any(u8::is_ascii_control) {
+        return Err(BAD_LINE);
+    }
+    let version = match line[second + 1..].strip_prefix(b"HTTP/") {
+        Some(b"1.0") => Version::Http10,
+        Some([b'1', b'.', b'1'..=b'9']) => Version::Http11,
+        Some([b'0'..=b'9', b'.', b'0'..=b'9']) => return Err(Error::UnsupportedVersion),
+        _ => return Err(BAD_LINE),
+    };
+    let before_fields = bytes.len() - rest.len();
+    let whole = |(fields, size)| Parsed {
+        line: (method, target.into()),
+        version,
+        fields,
+        size: before_fields + size,
+    };
+    Ok(fields(rest)?.map(whole))
+}
+
+/// A block of fields up to its empty line, and its size.
+pub(super) fn fields(bytes: &[u8]) -> Result<Option<(Fields, usize)>, Error> {
+    let parse = |room: &mut _| {
+        Ok(match httparse::parse_headers(bytes, room)? {
+            Status::Complete((size, parsed)) => Some((Fields::from_block(&bytes[..size], parsed), size)),
+            Status::Partial => None,
+        })
+    };
+    match parse(&mut [httparse::EMPTY_HEADER; USUAL_FIELDS][..]) {
+        Err(httparse::Error::TooManyHeaders) => {
+            parse(&mut vec![httparse::EMPTY_HEADER; count_lines(bytes)][..])
+        }
+        outcome => outcome,
+    }
+    .map_err(|_| {
+        Error::Malformed("a field is folded, lacks its colon, or has a character that is not allowed")
+    })
+}
+
+pub(super) fn response(bytes: &[u8]) -> Result<Option<Parsed<StatusLine>>, Error> {
+    match response_in(bytes, &mut [const { MaybeUninit::uninit() }; USUAL_FIELDS]) {
+        Err(httparse::Error::TooManyHeaders) => {
+            response_in(bytes, &mut vec![MaybeUninit::uninit(); count_lines(bytes)])
+        }
+        outcome => outcome,
+    }
+    .map_err(|_| Error::Malformed("this is not an HTTP/1.1 response"))
+}
+
+fn response_in<'a>(
+    bytes: &'a [u8],
+    room: &mut [MaybeUninit<httparse::Header<'a>>],
+) -> Result<Option<Parsed<StatusLine>>, httparse::Error> {
+    let mut response = httparse::Response::new(&mut []);
+    let status = httparse::ParserConfig::default()
+        .allow_multiple_spaces_in_response_status_delimiters(true)
+        .allow_obsolete_multiline_headers_in_responses(true)
+        .allow_spaces_after_header_name_in_responses(true)
+        .ignore_invalid_headers_in_responses(true)
+        .parse_response_with_uninit_headers(&mut response, bytes, room)?;
+    let (Status::Complete(size), Some((line, _))) = (status, first_line(bytes)) else { return Ok(None) };
+    let status = StatusCode::from_u16(response.code.unwrap_or(0)).map_err(|_| httparse::Error::Status)?;
+
+    // httparse drops a reason that is not ASCII, so it is taken from the line.
+    let after_version = line.get("HTTP/1.1".len()..).unwrap_or_default().trim_ascii_start();
+    let reason = after_version.get("200 ".len()..).unwrap_or_default();
+    let is_usual = status.canonical_reason().is_some_and(|usual| usual.as_bytes() == reason);
+    Ok(Some(Parsed {
+        line: (status, (!is_usual).then(|| reason.into())),
+        version: if response.version == Some(0) { Version::Http10 } else { Version::Http11 },
+        fields: Fields::from_block(&bytes[..size], response.headers),
+        size,
+    }))
+}
+
+/// The first line without its CRLF or LF, and what follows.
+pub(super) fn first_line(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let end = memchr::memchr(b'\n', bytes)?;
+    Some((bytes[..end].strip_suffix(b"\r").unwrap_or(&bytes[..end]), &bytes[end + 1..]))
+}
+
+fn count_lines(bytes: &[u8]) -> usize {
+    memchr::memchr_iter(b'\n', bytes).count()
+}
+
+/// Bounds a block of fields that arrives in pieces, and spares it from being parsed again for each.
+#[derive(Debug, Default)]
+pub(super) struct Gatherer {
+    seen: usize,
+}
+
+impl Gatherer {
+    /// Runs `parse` on the first `limit` of `bytes`, unless the new ones cannot have finished the block.
+    pub(super) fn try_parse<T>(
+        &mut self,
+        bytes: &[u8],
+        limit: usize,
+        parse: impl FnOnce(&[u8]) -> Result<Option<T>, Error>,
+    ) -> Result<Option<T>, Error> {
+        let within = bytes.get(..limit).unwrap_or(bytes);
+        // The last two bytes may be the start of the empty line.
+        let known = std::mem::replace(&mut self.seen, within.len()).saturating_sub(2);
+        let fresh = within.get(known..).unwrap_or_default();
+        let ends_block = |at: usize| matches!(fresh[at + 1..], [b'\n', ..] | [b'\r', b'\n', ..]);
+        let parsed = if known == 0 || memchr::memchr_iter(b'\n', fresh).any(ends_block) {
+            parse(within)?
+        } else {
+            None
+        };
+        match parsed {
+            None if within.len() == limit => Err(Error::TooLarge(limit)),
+            parsed => Ok(parsed),
+        }
+    }
+}

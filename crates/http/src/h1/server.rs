@@ -1,0 +1,200 @@
+//! overt as the server: reading a client's request, and answering it.
+
+use std::io;
+
+use http::{Method, StatusCode};
+use overt_net::{Reader, Stream};
+
+use super::decode::Syntax;
+use super::hop::{self, Needs};
+use super::parse::{self, Parsed};
+use super::{BodyReader, BodyWriter, MAX_REQUEST_HEAD, Version, framing, wire};
+use crate::{BodySink, Error, Frame, Known, Length, RequestHead, Responder, ResponseHead};
+
+/// Waits until a request begins. False if the client closes cleanly instead.
+pub fn await_request(reader: &mut Reader<'_>) -> impl Future<Output = io::Result<bool>> {
+    wire::await_head(reader)
+}
+
+/// Reads the head of the request that has begun.
+pub async fn read_request(reader: &mut Reader<'_>) -> Result<Request, Error> {
+    let Parsed { line: (method, target), version, mut fields, size } =
+        wire::gather_head(reader, MAX_REQUEST_HEAD, parse::request).await?;
+    reader.take(size);
+
+    // RFC 9112 §3.2. Many clients send a CONNECT with no Host, and it would mean nothing there.
+    match fields.all(Known::Host).count() {
+        0 if version == Version::Http11 && method != Method::CONNECT => {
+            return Err(Error::Malformed("it has no Host"));
+        }
+        0 | 1 => {}
+        _ => return Err(Error::Malformed("it has more than one Host")),
+    }
+    let length = framing::of_request(version, &mut fields)?;
+    let is_persistent = hop::is_persistent(version, &fields);
+    let proxy_authorization = fields.get(Known::ProxyAuthorization).map(Vec::from);
+    let needs = match version {
+        Version::Http10 => Needs::default(),
+        Version::Http11 => Needs {
+            upgrade: fields.has(Known::Upgrade) && fields.lists(Known::Connection, "upgrade"),
+            te: fields.lists(Known::Te, "trailers"),
+            trailer: length == Length::Marked,
+        },
+    };
+    hop::strip(&mut fields, needs);
+    Ok(Request {
+        head: RequestHead { method, target, fields, length },
+        proxy_authorization,
+        size,
+        version,
+        is_persistent,
+    })
+}
+
+/// A request's head, and what it says to this hop alone.
+pub struct Request {
+    /// What is sent on.
+    pub head: RequestHead,
+    /// The client's login for the proxy.
+    pub proxy_authorization: Option<Vec<u8>>,
+    /// The bytes that the head took.
+    pub size: usize,
+    version: Version,
+    is_persistent: bool,
+}
+
+impl Request {
+    /// The request's body on `stream`, and the way to answer it.
+    pub fn split<'a>(&self, stream: &'a mut Stream) -> (BodyReader<'a>, ResponseWriter<'a>) {
+        let (reader, writer) = stream.split();
+        let responder = ResponseWriter {
+            version: self.version,
+            is_for_head: self.head.method == Method::HEAD,
+            is_persistent: self.is_persistent,
+            ..ResponseWriter::for_unreadable_request(writer)
+        };
+        (BodyReader::new(reader, self.head.length, Syntax::Strict), responder)
+    }
+}
+
+/// The answer to one request.
+pub struct ResponseWriter<'a> {
+    body: BodyWriter<'a>,
+    version: Version,
+    is_for_head: bool,
+    is_persistent: bool,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Head,
+    Body,
+    /// The end is queued, but not yet flushed.
+    Ending,
+    Done,
+}
+
+/// What must become of a connection after an exchange.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// It can take another request.
+    Reuse,
+    /// It is to be closed cleanly.
+    Close,
+    /// It is to be dropped, since a clean close would pass off a cut response as whole.
+    Drop,
+}
+
+impl<'a> ResponseWriter<'a> {
+    /// Answers a client whose request could not be read, and so is the last.
+    pub fn for_unreadable_request(writer: overt_net::Writer<'a>) -> Self {
+        let body = BodyWriter { writer, length: Length::None };
+        Self { body, version: Version::Http11, is_for_head: false, is_persistent: false, stage: Stage::Head }
+    }
+
+    /// What must become of the connection, given how far this response and its `request` got.
+    pub fn ending(&self, request: &BodyReader<'_>) -> Ending {
+        match self.stage {
+            Stage::Done if self.is_persistent && request.decoder.is_done() => Ending::Reuse,
+            Stage::Done => Ending::Close,
+            Stage::Head | Stage::Body | Stage::Ending => Ending::Drop,
+        }
+    }
+
+    /// Settles how the body is framed and whether the connection lasts, and says both in `head`.
+    fn frame(&mut self, head: &mut ResponseHead) {
+        if self.version == Version::Http10 {
+            head.fields.remove(Known::TransferEncoding);
+            head.fields.remove(Known::Trailer);
+            if head.length == Length::Marked {
+                head.length = Length::UntilClose;
+            }
+        }
+        wire::declare(&mut head.fields, head.length);
+        self.body.length = if self.is_for_head { Length::None } else { head.length };
+        self.stage = Stage::Body;
+        if self.body.length == Length::UntilClose {
+            // Until the body is whole, only a reset can tell the client that it is not.
+            self.body.writer.reset_on_drop(true);
+        }
+        self.is_persistent &= !head.is_last && self.body.length != Length::UntilClose;
+        match (self.is_persistent, self.version) {
+            _ if head.status == StatusCode::SWITCHING_PROTOCOLS => {}
+            (false, _) => head.fields.push(Known::Connection.name(), "close"),
+            (true, Version::Http10) => head.fields.push(Known::Connection.name(), "keep-alive"),
+            (true, Version::Http11) => {}
+        }
+    }
+}
+
+impl Responder for ResponseWriter<'_> {
+    fn start(&mut self, mut head: ResponseHead) -> usize {
+        if !head.is_interim() {
+            self.frame(&mut head);
+        } else if self.version == Version::Http10 {
+            // RFC 9110 §15.2
+            return 0;
+        }
+        let out = self.body.writer.queue();
+        let before = out.len();
+        let reason =
+            head.reason.as_deref().unwrap_or(head.status.canonical_reason().unwrap_or_default().as_bytes());
+        for part in [b"HTTP/1.1 ", head.status.as_str().as_bytes(), b" ", reason, b"\r\n"] {
+            out.extend_from_slice(part);
+        }
+        head.fields.write_to(out);
+        out.len() - before
+    }
+
+    fn has_answered(&self) -> bool {
+        self.stage != Stage::Head
+    }
+
+    fn cut(&mut self, cause: &Error) {
+        // Browsers accept such an end, so the client is shown the very same and judges for itself.
+        if matches!(cause, Error::UnconfirmedEnd) {
+            self.body.writer.reset_on_drop(false);
+        }
+    }
+}
+
+impl BodySink for ResponseWriter<'_> {
+    fn send(&mut self, frame: Frame<'_>) -> impl Future<Output = io::Result<()>> + Send {
+        if matches!(frame, Frame::End(_)) {
+            self.stage = Stage::Ending;
+        }
+        self.body.send(frame)
+    }
+
+    async fn flush(&mut self) -> io::Result<()> {
+        self.body.flush().await?;
+        if self.stage == Stage::Ending {
+            self.stage = Stage::Done;
+            if self.body.length == Length::UntilClose {
+                self.body.writer.reset_on_drop(false);
+            }
+        }
+        Ok(())
+    }
+}

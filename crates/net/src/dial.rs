@@ -1,0 +1,122 @@
+//! Direct TCP connections: resolve, judge, then race the addresses.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::net::TcpStream;
+
+use crate::{Guard, Resolver, Stream, Target};
+
+/// The Connection Attempt Delay that RFC 8305 §5 recommends.
+const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
+
+/// Dials targets for clients. It sets no time limit: that is the caller's.
+#[derive(Debug)]
+pub struct Dialer {
+    resolver: Resolver,
+    guard: Guard,
+}
+
+impl Dialer {
+    /// A dialler that reaches only what `guard` admits.
+    pub fn new(resolver: Resolver, guard: Guard) -> Self {
+        Self { resolver, guard }
+    }
+
+    /// Connects to the first of the target's admitted addresses that answers.
+    pub async fn dial(&self, client: IpAddr, target: &Target) -> Result<Stream, DialError> {
+        let addresses = self.route(client, target).await?;
+        let tcp = race(addresses, TcpStream::connect).await.map_err(DialError::Connect)?;
+        tcp.set_nodelay(true).map_err(DialError::Connect)?;
+        Ok(Stream::new(tcp))
+    }
+
+    /// The addresses that [`dial`](Self::dial) would try.
+    pub async fn route(&self, client: IpAddr, target: &Target) -> Result<Vec<SocketAddr>, DialError> {
+        let addresses = self.resolver.resolve(&target.host).await.map_err(DialError::Lookup)?;
+        self.guard.admit(client, &addresses, target.port)
+    }
+
+    /// Why `target` would be refused, where that can be told without a look-up.
+    pub fn known_refusal(&self, client: IpAddr, target: &Target) -> Option<DialError> {
+        self.guard.admit(client, &self.resolver.known(&target.host)?, target.port).err()
+    }
+}
+
+/// Starts an attempt whenever one fails or the last has had its delay, and keeps the first that succeeds.
+async fn race<A, T, F>(addresses: Vec<A>, connect: impl Fn(A) -> F) -> io::Result<T>
+where
+    F: Future<Output = io::Result<T>>,
+{
+    let mut waiting = addresses.into_iter();
+    let mut attempts = FuturesUnordered::new();
+    let mut first_error = None;
+    loop {
+        attempts.extend(waiting.next().map(&connect));
+        tokio::select! {
+            biased;
+            outcome = attempts.next() => match outcome {
+                Some(Ok(connection)) => return Ok(connection),
+                Some(Err(error)) => first_error = first_error.or(Some(error)),
+                None => return Err(first_error.unwrap_or_else(|| io::Error::other("the name has no address"))),
+            },
+            () = tokio::time::sleep(ATTEMPT_DELAY), if waiting.len() > 0 => {}
+        }
+    }
+}
+
+/// Why a target was not reached.
+#[derive(Debug, thiserror::Error)]
+pub enum DialError {
+    /// The target is overt itself.
+    #[error("it is this proxy's own address")]
+    Loop,
+    /// The operator denies the address to everyone.
+    #[error("{0} is in access.deny_targets")]
+    Denied(IpAddr),
+    /// The address is for clients on overt's own host.
+    #[error("{0} is local to the proxy, and not in access.allow_targets")]
+    LocalOnly(IpAddr),
+    /// The name did not resolve.
+    #[error("its name was not found: {0}")]
+    Lookup(io::Error),
+    /// No address accepted the connection.
+    #[error("{0}")]
+    Connect(io::Error),
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::{Instant, sleep};
+
+    use super::*;
+
+    /// Races attempts that each take some milliseconds and then succeed or fail.
+    async fn winner(attempts: &[(u64, bool)]) -> (Option<usize>, u128) {
+        let began = Instant::now();
+        let won = race(attempts.iter().enumerate().collect(), async |(index, &(millis, succeeds))| {
+            sleep(Duration::from_millis(millis)).await;
+            if succeeds { Ok(index) } else { Err(io::ErrorKind::ConnectionRefused.into()) }
+        });
+        (won.await.ok(), began.elapsed().as_millis())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_dead_address_costs_only_the_attempt_delay() {
+        assert_eq!(winner(&[(60_000, false), (10, true)]).await, (Some(1), 260));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_refusal_starts_the_next_attempt_at_once() {
+        assert_eq!(winner(&[(5, false), (10, true)]).await, (Some(1), 15));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_first_address_can_still_win() {
+        assert_eq!(winner(&[(400, true), (10, false)]).await, (Some(0), 400));
+        assert_eq!(winner(&[(400, false), (10, false)]).await, (None, 400));
+    }
+}

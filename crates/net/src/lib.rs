@@ -1,0 +1,34 @@
+//! TCP for overt: names and addresses, the target guard, direct dialling, copying and splicing.
+//!
+//! This crate is internal to overt, and its API may change in any release.
+
+mod buffer;
+mod cidr;
+mod copy;
+mod dial;
+mod guard;
+mod host;
+mod listen;
+mod pattern;
+mod resolve;
+#[cfg(target_os = "linux")]
+mod splice;
+mod stream;
+
+pub use buffer::Buffer;
+pub use cidr::Cidr;
+pub use copy::{ByteCount, CopyError, copy};
+pub use dial::{DialError, Dialer};
+pub use guard::Guard;
+pub use host::{Host, InvalidName, Name, Target};
+pub use listen::{ListenAddress, Listener};
+pub use pattern::{Pattern, PatternMap};
+pub use resolve::Resolver;
+pub use stream::{Reader, Stream, Transport, Writer};
+
+/// Locks `mutex`, even if a holder panicked.
+///
+/// A panic costs its own connection alone, so what connections share must outlive one.
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

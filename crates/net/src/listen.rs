@@ -1,0 +1,113 @@
+//! Listening sockets, and how their addresses are spelled.
+
+use std::fmt;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::str::FromStr;
+
+use serde_with::{DeserializeFromStr, SerializeDisplay};
+use socket2::{Domain, Socket, Type};
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::InvalidName;
+
+/// The kernel lowers this to its own greatest value.
+const BACKLOG: i32 = 4096;
+
+/// Where to listen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, DeserializeFromStr, SerializeDisplay)]
+pub enum ListenAddress {
+    /// `:port`: every interface, in both families.
+    Everywhere(u16),
+    /// `address:port`.
+    At(SocketAddr),
+}
+
+impl ListenAddress {
+    /// The address that a socket is bound to.
+    pub fn socket_address(self) -> SocketAddr {
+        match self {
+            Self::Everywhere(port) => (Ipv6Addr::UNSPECIFIED, port).into(),
+            Self::At(address) => address,
+        }
+    }
+}
+
+impl FromStr for ListenAddress {
+    type Err = InvalidName;
+
+    fn from_str(text: &str) -> Result<Self, InvalidName> {
+        let address = match text.split_once(':') {
+            Some(("", port)) => port.parse().ok().map(Self::Everywhere),
+            Some((name, port)) if name.eq_ignore_ascii_case("localhost") => {
+                port.parse().ok().map(|port| Self::At((Ipv4Addr::LOCALHOST, port).into()))
+            }
+            _ => text.parse().ok().map(Self::At),
+        };
+        address.ok_or_else(|| {
+            InvalidName::new(
+                text,
+                "is not an address and port: write 127.0.0.1:18737, or :18737 for every interface",
+            )
+        })
+    }
+}
+
+impl fmt::Display for ListenAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Everywhere(port) => write!(f, ":{port}"),
+            Self::At(address) => address.fmt(f),
+        }
+    }
+}
+
+/// A bound TCP socket whose connections send small writes at once.
+#[derive(Debug)]
+pub struct Listener {
+    socket: TcpListener,
+    address: SocketAddr,
+}
+
+impl Listener {
+    /// Binds `address`. It must be called inside a Tokio runtime.
+    pub fn bind(address: ListenAddress) -> io::Result<Self> {
+        match (Self::bind_socket(address.socket_address()), address) {
+            // A host without IPv6 still has "every interface".
+            (Err(error), ListenAddress::Everywhere(port)) if error.kind() != io::ErrorKind::AddrInUse => {
+                Self::bind_socket((Ipv4Addr::UNSPECIFIED, port).into())
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    fn bind_socket(address: SocketAddr) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(false)?;
+        }
+        // On Windows this option would let another program take over the port.
+        socket.set_reuse_address(cfg!(unix))?;
+        socket.set_tcp_nodelay(true)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        let socket = TcpListener::from_std(socket.into())?;
+        Ok(Self { address: socket.local_addr()?, socket })
+    }
+
+    /// The bound address, with the port that the system chose if it was asked to.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The next connection and its client's address, an IPv4-mapped one as IPv4.
+    pub async fn accept(&self) -> io::Result<(TcpStream, IpAddr)> {
+        let (tcp, client) = self.socket.accept().await?;
+        // Linux hands the listener's option down.
+        if !cfg!(target_os = "linux") {
+            tcp.set_nodelay(true)?;
+        }
+        Ok((tcp, client.ip().to_canonical()))
+    }
+}

@@ -1,0 +1,120 @@
+//! Socket-to-socket copying inside the Linux kernel, through pooled pipes.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Mutex;
+use std::task::{Context, Poll, ready};
+
+use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with};
+use tokio::io::Interest;
+use tokio::net::TcpStream;
+
+use crate::{ByteCount, CopyError, Reader, Transport, Writer, lock};
+
+/// The most that Linux lets an ordinary user ask for. A pipe holds references to pages, not copies.
+const PIPE_SIZE: usize = 1 << 20;
+const POOLED_PER_THREAD: usize = 4;
+
+thread_local! {
+    static POOL: RefCell<Vec<Pipe>> = const { RefCell::new(Vec::new()) };
+}
+
+#[derive(PartialEq)]
+pub(crate) enum Outcome {
+    /// The source has ended, and all of it was sent on.
+    Ended,
+    /// One side is no bare socket, or no pipe can be had just now.
+    Unavailable,
+}
+
+/// Both sides' buffers must be empty. A pipe is held only while bytes are in it.
+pub(crate) async fn splice(
+    from: &Reader<'_>,
+    to: &Writer<'_>,
+    count: &ByteCount,
+) -> Result<Outcome, CopyError> {
+    let (from, to) = (from.transport, to.transport);
+    if lock(from).as_tcp().is_none() || lock(to).as_tcp().is_none() {
+        return Ok(Outcome::Unavailable);
+    }
+    loop {
+        let filled = when_ready(from, Interest::READABLE, |socket| {
+            let Some(pipe) = Pipe::take() else { return Ok(None) };
+            match transfer(socket, &pipe.input, PIPE_SIZE) {
+                Ok(held) => Ok(Some((pipe, held))),
+                Err(error) => {
+                    pipe.give_back();
+                    Err(error)
+                }
+            }
+        });
+        let Some((pipe, total)) = filled.await.map_err(CopyError::Read)? else {
+            return Ok(Outcome::Unavailable);
+        };
+        let mut held = total;
+        while held > 0 {
+            let draining = when_ready(to, Interest::WRITABLE, |socket| transfer(&pipe.output, socket, held));
+            let sent = draining.await.map_err(CopyError::Write)?;
+            count.add(sent);
+            held -= sent;
+        }
+        pipe.give_back();
+        if total == 0 {
+            return Ok(Outcome::Ended);
+        }
+    }
+}
+
+/// Runs `operation` whenever the socket is ready, until it does not block.
+fn when_ready<T>(
+    transport: &Mutex<Box<dyn Transport>>,
+    interest: Interest,
+    mut operation: impl FnMut(&TcpStream) -> io::Result<T>,
+) -> impl Future<Output = io::Result<T>> {
+    poll_fn(move |cx: &mut Context<'_>| {
+        let transport = lock(transport);
+        let socket = transport.as_tcp().ok_or(io::ErrorKind::Unsupported)?;
+        loop {
+            ready!(if interest.is_readable() {
+                socket.poll_read_ready(cx)
+            } else {
+                socket.poll_write_ready(cx)
+            })?;
+            match socket.try_io(interest, || operation(socket)) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                outcome => return Poll::Ready(outcome),
+            }
+        }
+    })
+}
+
+fn transfer(from: impl AsFd, to: impl AsFd, most: usize) -> io::Result<usize> {
+    Ok(rustix::pipe::splice(from, None, to, None, most, SpliceFlags::NONBLOCK)?)
+}
+
+struct Pipe {
+    output: OwnedFd,
+    input: OwnedFd,
+}
+
+impl Pipe {
+    fn take() -> Option<Self> {
+        POOL.with_borrow_mut(Vec::pop).or_else(|| {
+            let (output, input) = pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK).ok()?;
+            // Past the user's quota the pipe stays small, which is slower but correct.
+            let _ = fcntl_setpipe_size(&input, PIPE_SIZE);
+            Some(Self { output, input })
+        })
+    }
+
+    /// Only for an empty pipe. One that still holds a connection's bytes must be dropped.
+    fn give_back(self) {
+        POOL.with_borrow_mut(|pool| {
+            if pool.len() < POOLED_PER_THREAD {
+                pool.push(self);
+            }
+        });
+    }
+}

@@ -1,0 +1,216 @@
+//! A buffered byte stream over TCP or anything layered on it, whose two directions run at once.
+
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Mutex;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+use crate::{Buffer, lock};
+
+/// Writes shorter than this are gathered, since a copy costs less than a system call or a TLS record.
+const GATHER_BELOW: usize = 16 << 10;
+/// How long a closing connection is read from, so that a reset does not destroy its last answer.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// What carries a [`Stream`].
+pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
+    /// Chooses whether the peer sees a reset, and not a clean end, when this is dropped.
+    fn reset_on_drop(&mut self, reset: bool);
+
+    /// The socket, if bytes go onto it unchanged.
+    fn as_tcp(&self) -> Option<&TcpStream> {
+        None
+    }
+}
+
+impl Transport for TcpStream {
+    fn reset_on_drop(&mut self, reset: bool) {
+        // This fails only on a socket that is already dead.
+        let _ = socket2::SockRef::from(&*self).set_linger(reset.then_some(Duration::ZERO));
+    }
+
+    fn as_tcp(&self) -> Option<&TcpStream> {
+        Some(self)
+    }
+}
+
+/// A pipe in memory, which has no way to show a reset.
+impl Transport for tokio::io::DuplexStream {
+    fn reset_on_drop(&mut self, _: bool) {}
+}
+
+/// A transport with what was read ahead from it, and what waits to be written.
+pub struct Stream {
+    /// Both halves live in one task, so this lock is never contended.
+    transport: Mutex<Box<dyn Transport>>,
+    inbound: Buffer,
+    outbound: Buffer,
+}
+
+impl Stream {
+    /// Buffers `transport`.
+    pub fn new(transport: impl Transport) -> Self {
+        Self {
+            transport: Mutex::new(Box::new(transport)),
+            inbound: Buffer::default(),
+            outbound: Buffer::default(),
+        }
+    }
+
+    /// The two directions.
+    #[inline]
+    pub fn split(&mut self) -> (Reader<'_>, Writer<'_>) {
+        let transport = &self.transport;
+        (Reader { transport, buffer: &mut self.inbound }, Writer { transport, buffer: &mut self.outbound })
+    }
+
+    /// The incoming direction.
+    #[inline]
+    pub fn reader(&mut self) -> Reader<'_> {
+        self.split().0
+    }
+
+    /// The outgoing direction.
+    #[inline]
+    pub fn writer(&mut self) -> Writer<'_> {
+        self.split().1
+    }
+
+    /// Whether the peer has neither sent anything nor closed, as far as is known without waiting.
+    ///
+    /// It takes over the stream's wake-up, so nothing else may be waiting to read.
+    pub fn is_quiet(&mut self) -> bool {
+        let mut reader = self.reader();
+        reader.bytes().is_empty() && reader.poll_fill(&mut Context::from_waker(Waker::noop())).is_pending()
+    }
+
+    /// Ends the stream cleanly, and discards what the peer still sends for a moment (RFC 9112 §9.6).
+    pub async fn close(mut self) {
+        let (mut reader, mut writer) = self.split();
+        let closing = async {
+            writer.shutdown().await?;
+            while reader.fill().await? != 0 {
+                reader.take(usize::MAX);
+            }
+            io::Result::Ok(())
+        };
+        // However that went, nothing is left to do for the peer.
+        let _ = tokio::time::timeout(LINGER, closing).await;
+    }
+
+    /// Ends the stream cleanly if that takes no waiting. For a peer that has nothing more to say.
+    pub fn close_now(self) {
+        let (mut transport, _) = self.into_parts();
+        let _ = Pin::new(&mut *transport).poll_shutdown(&mut Context::from_waker(Waker::noop()));
+    }
+
+    /// The transport and its read-ahead, for a protocol to be layered on. Flush first.
+    pub fn into_parts(self) -> (Box<dyn Transport>, Buffer) {
+        (self.transport.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner), self.inbound)
+    }
+}
+
+/// The incoming direction of a [`Stream`].
+pub struct Reader<'a> {
+    pub(crate) transport: &'a Mutex<Box<dyn Transport>>,
+    buffer: &'a mut Buffer,
+}
+
+impl Reader<'_> {
+    /// What has been read and not yet taken.
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        self.buffer.bytes()
+    }
+
+    /// Removes up to `count` bytes from the front of [`bytes`](Self::bytes), and returns them.
+    #[inline]
+    pub fn take(&mut self, count: usize) -> &[u8] {
+        self.buffer.take(count)
+    }
+
+    /// Waits for more bytes, and counts them. Zero is a clean end. Cancelling it loses nothing.
+    pub fn fill(&mut self) -> impl Future<Output = io::Result<usize>> {
+        poll_fn(|cx| self.poll_fill(cx))
+    }
+
+    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        self.buffer.poll_fill(cx, &mut **lock(self.transport))
+    }
+
+    /// Gives the buffer back if it is empty, ahead of a wait for something else.
+    pub fn release(&mut self) {
+        self.buffer.release();
+    }
+}
+
+/// The outgoing direction of a [`Stream`]. Nothing is sure to be sent until it is flushed.
+pub struct Writer<'a> {
+    pub(crate) transport: &'a Mutex<Box<dyn Transport>>,
+    buffer: &'a mut Buffer,
+}
+
+impl Writer<'_> {
+    /// What waits to be sent, for appending to.
+    #[inline]
+    pub fn queue(&mut self) -> &mut Vec<u8> {
+        self.buffer.tail()
+    }
+
+    /// Sends `data` after what is queued, without copying it if it is large.
+    pub async fn write(&mut self, mut data: &[u8]) -> io::Result<()> {
+        if data.len() < GATHER_BELOW && self.buffer.bytes().len() + data.len() <= Buffer::SIZE {
+            self.queue().extend_from_slice(data);
+            return Ok(());
+        }
+        poll_fn(|cx| self.poll_send(cx, &mut **lock(self.transport), &mut data)).await
+    }
+
+    /// Waits until everything written is on its way. Cancelling it loses nothing.
+    pub fn flush(&mut self) -> impl Future<Output = io::Result<()>> {
+        poll_fn(|cx| {
+            let transport = &mut **lock(self.transport);
+            ready!(self.poll_send(cx, transport, &mut &[][..]))?;
+            Pin::new(transport).poll_flush(cx)
+        })
+    }
+
+    /// Flushes, then ends this direction alone.
+    pub async fn shutdown(&mut self) -> io::Result<()> {
+        self.flush().await?;
+        poll_fn(|cx| Pin::new(&mut **lock(self.transport)).poll_shutdown(cx)).await
+    }
+
+    /// See [`Transport::reset_on_drop`].
+    pub fn reset_on_drop(&mut self, reset: bool) {
+        lock(self.transport).reset_on_drop(reset);
+    }
+
+    fn poll_send(
+        &mut self,
+        cx: &mut Context<'_>,
+        transport: &mut dyn Transport,
+        data: &mut &[u8],
+    ) -> Poll<io::Result<()>> {
+        let mut transport = Pin::new(transport);
+        loop {
+            let sent = ready!(match (self.buffer.bytes(), *data) {
+                ([], []) => break,
+                (only, []) | ([], only) => transport.as_mut().poll_write(cx, only),
+                (queued, data) =>
+                    transport.as_mut().poll_write_vectored(cx, &[queued, data].map(IoSlice::new)),
+            })?;
+            if sent == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            *data = &data[sent - self.buffer.take(sent).len()..];
+        }
+        self.buffer.release();
+        Poll::Ready(Ok(()))
+    }
+}

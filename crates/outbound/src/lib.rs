@@ -1,0 +1,35 @@
+//! How overt reaches origins: dialling within a time limit, TLS, and the pool of idle connections.
+//!
+//! This crate is internal to overt, and its API may change in any release.
+
+mod open;
+mod pool;
+mod settings;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+pub use open::{OpenError, Outbound};
+use overt_net::{Host, Target};
+pub use pool::{Lane, Pool};
+pub use settings::UpstreamSettings;
+
+/// Everything that two exchanges must have in common to share a connection to an origin.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Route {
+    /// The client's address.
+    pub client: IpAddr,
+    /// Who the client logged in as.
+    pub user: Option<Arc<str>>,
+    /// What is dialled.
+    pub target: Target,
+    /// The name that the origin must prove. With none, the connection is plain.
+    pub verified_name: Option<Host>,
+}
+
+impl Route {
+    /// The name that the client believes it is talking to.
+    pub fn domain(&self) -> &Host {
+        self.verified_name.as_ref().unwrap_or(&self.target.host)
+    }
+}

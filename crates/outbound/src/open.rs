@@ -1,0 +1,76 @@
+//! New connections to origins.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use overt_net::{DialError, Dialer, Stream, Target};
+use overt_tls::{Connector, HandshakeError};
+use tokio::time::timeout;
+
+use crate::Route;
+
+/// Opens connections, each within one time limit that covers the look-up, TCP and TLS.
+#[derive(Debug)]
+pub struct Outbound {
+    dialer: Dialer,
+    connector: Connector,
+    limit: Duration,
+}
+
+impl Outbound {
+    /// Gives up on a connection after `limit`.
+    pub fn new(dialer: Dialer, connector: Connector, limit: Duration) -> Self {
+        Self { dialer, connector, limit }
+    }
+
+    /// Whether `target` is overt itself, as far as can be told without a look-up.
+    pub fn is_own(&self, client: IpAddr, target: &Target) -> bool {
+        matches!(self.dialer.known_refusal(client, target), Some(DialError::Loop))
+    }
+
+    /// Resolves and judges `target` without dialling it.
+    pub async fn vet(&self, client: IpAddr, target: &Target) -> Result<(), OpenError> {
+        let routed = timeout(self.limit, self.dialer.route(client, target)).await;
+        Ok(routed.map_err(|_| OpenError::DialTimeout(self.limit))?.map(drop)?)
+    }
+
+    /// A bare connection to `target`.
+    pub async fn dial(&self, client: IpAddr, target: &Target) -> Result<Stream, OpenError> {
+        let dialled = timeout(self.limit, self.dialer.dial(client, target)).await;
+        Ok(dialled.map_err(|_| OpenError::DialTimeout(self.limit))??)
+    }
+
+    /// A connection for `route`, verified if it names anyone. `dialled` is an unused one to its target.
+    pub async fn open(&self, route: &Route, dialled: Option<Stream>) -> Result<Stream, OpenError> {
+        let began = tokio::time::Instant::now();
+        let bare = match dialled.and_then(|mut stream| stream.is_quiet().then_some(stream)) {
+            Some(stream) => stream,
+            None => self.dial(route.client, &route.target).await?,
+        };
+        let Some(name) = &route.verified_name else { return Ok(bare) };
+        let secured = tokio::time::timeout_at(began + self.limit, self.connector.connect(bare, name)).await;
+        let (stream, tls) = secured.map_err(|_| OpenError::HandshakeTimeout(self.limit))??;
+        tracing::info!(
+            domain = %name, client = %route.client, upstream = %route.target, version = tls.version, suite = tls.suite,
+            "upstream verified"
+        );
+        Ok(stream)
+    }
+}
+
+/// Why there is no connection to an origin. No byte of a request has been sent.
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    /// The target was refused, or could not be reached.
+    #[error(transparent)]
+    Dial(#[from] DialError),
+    /// The look-up or TCP took too long.
+    #[error("it did not accept a connection within {0:?}")]
+    DialTimeout(Duration),
+    /// TLS failed, or the origin is not who it should be.
+    #[error("{0}")]
+    Handshake(#[from] HandshakeError),
+    /// TLS took too long.
+    #[error("it did not finish its TLS handshake within {0:?}")]
+    HandshakeTimeout(Duration),
+}

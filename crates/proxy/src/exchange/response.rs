@@ -1,0 +1,122 @@
+//! The origin's answer on its way to the client.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use overt_http::h1::ResponseReader;
+use overt_http::{BodySource, Fields, Gauge, Known, PumpError, Responder, ResponseHead, StatusCode, pump};
+
+use super::failure::Failure;
+use super::held::Held;
+use super::relay::Relay;
+
+/// Interim responses ahead of one final response.
+const MAX_INTERIM: usize = 100;
+
+/// A response that reached the client whole.
+pub(super) struct Delivered {
+    pub(super) status: StatusCode,
+    /// Left empty unless it is to be logged.
+    pub(super) media_type: Vec<u8>,
+    pub(super) body_bytes: u64,
+    /// Whether the origin's connection can take another request.
+    pub(super) is_reusable: bool,
+    /// Whether that connection may now stand for a login.
+    pub(super) binds_connection: bool,
+}
+
+impl Delivered {
+    pub(super) fn of(head: &ResponseHead, body_bytes: u64, is_logged: bool) -> Self {
+        Self {
+            status: head.status,
+            media_type: if is_logged { head.media_type().into() } else { Vec::new() },
+            body_bytes,
+            is_reusable: !head.is_last,
+            binds_connection: has_connection_login(&head.fields, Known::WwwAuthenticate),
+        }
+    }
+}
+
+impl Relay<'_> {
+    pub(super) async fn deliver(
+        &self,
+        response: &mut ResponseReader<'_>,
+        responder: &mut impl Responder,
+    ) -> Result<Delivered, Failure> {
+        let mut head = self.final_head(response, responder).await?;
+        let mut delivered = Delivered::of(&head, 0, self.is_logged);
+        delivered.binds_connection |= has_connection_login(&self.request.fields, Known::Authorization);
+        head.is_last |= self.client.stop.is_cancelled();
+
+        let (body, gauge) = (response.body(), &self.client.traffic.to_client);
+        let (body_bytes, pumped) =
+            match self.client.proxy.rewriter.as_ref().and_then(|rewriter| rewriter.hold(&head)) {
+                None => send(head, body, responder, gauge).await,
+                Some(room) => {
+                    let (head, mut held) = Box::pin(Held::gather(self, head, room, body)).await?;
+                    Box::pin(send(head, &mut held, responder, gauge)).await
+                }
+            };
+        match pumped {
+            Ok(()) => {}
+            Err(PumpError::Sink(error)) => return Err(Failure::Undelivered(error)),
+            Err(PumpError::Source(error)) => {
+                responder.flush().await.map_err(Failure::Undelivered)?;
+                responder.cut(&error);
+                if !matches!(error, overt_http::Error::UnconfirmedEnd) {
+                    return Err(Failure::BadResponse(error));
+                }
+            }
+        }
+        Ok(Delivered { body_bytes, ..delivered })
+    }
+
+    /// Passes interim heads on until the final one comes.
+    async fn final_head(
+        &self,
+        response: &mut ResponseReader<'_>,
+        responder: &mut impl Responder,
+    ) -> Result<ResponseHead, Failure> {
+        let traffic = self.client.traffic;
+        let mut awaits_continue =
+            !self.request.length.is_empty() && self.request.fields.lists(Known::Expect, "100-continue");
+        for _ in 0..=MAX_INTERIM {
+            let mut head = match response.head().await {
+                Ok(head) => head,
+                Err(error) if response.has_begun() => return Err(Failure::BadResponse(error)),
+                Err(error) => return Err(Failure::Unanswered(error)),
+            };
+            if !head.is_interim() {
+                // A client that was not told to go on may or may not send its body, so nothing can safely follow.
+                head.is_last |= awaits_continue && traffic.from_client.is_starved();
+                self.is_answered.store(true, Relaxed);
+                return Ok(head);
+            }
+            awaits_continue &= head.status != StatusCode::CONTINUE;
+            traffic.to_client.bytes.add(responder.start(head));
+            responder.flush().await.map_err(Failure::Undelivered)?;
+        }
+        Err(Failure::BadResponse(overt_http::Error::Malformed("it sent over 100 interim responses")))
+    }
+}
+
+/// Sends a head and its body, and returns how much of the body went.
+async fn send(
+    head: ResponseHead,
+    body: &mut impl BodySource,
+    responder: &mut impl Responder,
+    gauge: &Gauge,
+) -> (u64, Result<(), PumpError>) {
+    gauge.bytes.add(responder.start(head));
+    let before = gauge.bytes.get();
+    let pumped = pump(body, responder, gauge).await;
+    (gauge.bytes.get() - before, pumped)
+}
+
+/// Whether `field` offers or uses a scheme that authenticates the connection and not the request (RFC 4559).
+fn has_connection_login(fields: &Fields, field: Known) -> bool {
+    fields.has(field)
+        && fields.list(field).any(|member| {
+            let scheme = member.split(u8::is_ascii_whitespace).next().unwrap_or_default();
+            scheme.eq_ignore_ascii_case(b"NTLM") || scheme.eq_ignore_ascii_case(b"Negotiate")
+        })
+}

@@ -1,0 +1,32 @@
+//! The path of a connection through overt.
+//!
+//! ```text
+//! server ──> http1::front ──> policy ─┬─> refusal
+//!  accepts    reads the ask    decides ├─> tunnel ──────────────────────────────> origin
+//!                                      └─> connect ─> http1::inner ─> exchange ─> origin
+//!                                           leaf, TLS
+//! ```
+//!
+//! This crate is internal to overt, and its API may change in any release.
+
+mod admission;
+mod connect;
+mod exchange;
+mod http1;
+mod login;
+mod management;
+mod opening;
+mod policy;
+mod refusal;
+mod server;
+mod session;
+pub mod settings;
+mod stats;
+mod tunnel;
+mod watchdog;
+
+pub use login::{Logins, Password};
+pub use management::{Caller, Management};
+pub use policy::{Action, Decision, Policy};
+pub use server::{Interceptor, Proxy};
+pub use stats::{Saver, Stats, StatsError};

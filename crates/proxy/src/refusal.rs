@@ -1,0 +1,144 @@
+//! overt's own answers, and among them its refusals: a status, and the cause in text and in `Proxy-Status`.
+
+use std::io::ErrorKind;
+use std::net::IpAddr;
+use std::pin::pin;
+
+use overt_http::{Frame, Known, Responder, ResponseHead, StatusCode};
+use overt_net::{DialError, Host, Target};
+use overt_outbound::OpenError;
+
+use crate::session::Session;
+use crate::{Decision, Logins};
+
+/// A whole response that overt made.
+pub(crate) struct Reply {
+    pub(crate) head: ResponseHead,
+    pub(crate) body: Vec<u8>,
+}
+
+impl Reply {
+    /// If it cannot be sent, `responder` is left unfinished, which ends its connection.
+    pub(crate) async fn send(self, session: &mut Session<'_>, responder: &mut impl Responder) {
+        session.client.traffic.to_client.bytes.add(responder.start(self.head) + self.body.len());
+        let sending = pin!(async {
+            responder.send(Frame::Data(&self.body)).await?;
+            responder.send(Frame::End(None)).await?;
+            responder.flush().await
+        });
+        let _ = session.unless_idle(sending).await;
+    }
+}
+
+impl From<Refusal> for Reply {
+    fn from(refusal: Refusal) -> Self {
+        refusal.into_reply()
+    }
+}
+
+/// Why a request gets no answer from its origin.
+#[derive(Debug)]
+pub(crate) struct Refusal {
+    status: StatusCode,
+    /// A type from RFC 9209 §2.3.
+    error: &'static str,
+    pub(crate) cause: String,
+}
+
+impl Refusal {
+    pub(crate) fn new(status: StatusCode, error: &'static str, cause: impl Into<String>) -> Self {
+        Self { status, error, cause: cause.into() }
+    }
+
+    pub(crate) fn bad_request(cause: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "http_request_error", cause)
+    }
+
+    pub(crate) fn unreadable_request(error: &overt_http::Error) -> Self {
+        let status = match error {
+            overt_http::Error::TooLarge(_) => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            overt_http::Error::UnsupportedCoding => StatusCode::NOT_IMPLEMENTED,
+            overt_http::Error::UnsupportedVersion => StatusCode::HTTP_VERSION_NOT_SUPPORTED,
+            _ => StatusCode::BAD_REQUEST,
+        };
+        Self::new(status, "http_request_error", format!("the request is not valid: {error}"))
+    }
+
+    pub(crate) fn client_not_allowed(client: IpAddr) -> Self {
+        let cause = format!("{client} may not use this proxy: its operator can add it to access.clients");
+        Self::new(StatusCode::FORBIDDEN, "http_request_denied", cause)
+    }
+
+    pub(crate) fn too_many_connections(limit: usize) -> Self {
+        let cause =
+            format!("this client already has the {limit} connections of limits.connections_per_client");
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "http_request_denied", cause)
+    }
+
+    pub(crate) fn login_needed() -> Self {
+        Self::new(
+            StatusCode::PROXY_AUTHENTICATION_REQUIRED,
+            "http_request_denied",
+            "this proxy needs a valid login",
+        )
+    }
+
+    pub(crate) fn blocked(host: &Host, decision: &Decision) -> Self {
+        Self::new(StatusCode::FORBIDDEN, "http_request_denied", format!("{host} is blocked: {decision}"))
+    }
+
+    pub(crate) fn unreachable(upstream: &Target, error: &OpenError) -> Self {
+        let (status, kind) = classify(error);
+        Self::new(status, kind, format!("cannot connect to {upstream}: {error}"))
+    }
+
+    pub(crate) fn into_reply(self) -> Reply {
+        let body = format!("overt: {}\n", self.cause).into_bytes();
+        // A structured field's string is printable ASCII (RFC 9651 §3.3.3).
+        let printable = |c: char| match c {
+            '"' | '\\' => '\'',
+            ' '..='~' => c,
+            _ => '?',
+        };
+        let details: String = self.cause.chars().map(printable).collect();
+        let mut head = ResponseHead::new(self.status, body.len());
+        head.fields.push(Known::ContentType.name(), "text/plain; charset=utf-8");
+        head.fields.push("X-Content-Type-Options", "nosniff");
+        head.fields.push("Cache-Control", "no-store");
+        head.fields.push("Proxy-Status", format!("overt; error={}; details=\"{details}\"", self.error));
+        if self.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
+            head.fields.push(Known::ProxyAuthenticate.name(), Logins::CHALLENGE);
+        }
+        Reply { head, body }
+    }
+
+    /// The reply, after which the connection closes.
+    pub(crate) fn into_last_reply(self) -> Reply {
+        let mut reply = self.into_reply();
+        reply.head.is_last = true;
+        reply
+    }
+}
+
+fn classify(error: &OpenError) -> (StatusCode, &'static str) {
+    const BAD_GATEWAY: StatusCode = StatusCode::BAD_GATEWAY;
+    const TIMEOUT: (StatusCode, &str) = (StatusCode::GATEWAY_TIMEOUT, "connection_timeout");
+    match error {
+        OpenError::Dial(DialError::Loop) => (StatusCode::LOOP_DETECTED, "proxy_loop_detected"),
+        OpenError::Dial(DialError::Denied(_) | DialError::LocalOnly(_)) => {
+            (StatusCode::FORBIDDEN, "destination_ip_prohibited")
+        }
+        OpenError::Dial(DialError::Lookup(_)) => (BAD_GATEWAY, "dns_error"),
+        OpenError::Dial(DialError::Connect(error)) => match error.kind() {
+            ErrorKind::ConnectionRefused => (BAD_GATEWAY, "connection_refused"),
+            ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable => {
+                (BAD_GATEWAY, "destination_ip_unroutable")
+            }
+            ErrorKind::TimedOut => TIMEOUT,
+            _ => (BAD_GATEWAY, "destination_unavailable"),
+        },
+        OpenError::DialTimeout(_) | OpenError::HandshakeTimeout(_) => TIMEOUT,
+        OpenError::Handshake(error) if error.is_bad_certificate() => (BAD_GATEWAY, "tls_certificate_error"),
+        OpenError::Handshake(_) => (BAD_GATEWAY, "tls_protocol_error"),
+    }
+}

@@ -1,0 +1,135 @@
+//! What follows a client's connection through every stage: who it is, its time limits and its counts.
+
+use std::net::IpAddr;
+use std::pin::Pin;
+use std::time::Duration;
+
+use overt_filter::Listing;
+use overt_http::Gauge;
+use overt_net::{DialError, Host, Target};
+use overt_outbound::OpenError;
+use overt_store::Counts;
+use tokio_util::sync::CancellationToken;
+
+use crate::refusal::Refusal;
+use crate::watchdog::{TimedOut, Watchdog};
+use crate::{Action, Decision, Proxy};
+
+/// The bytes of one connection: as they are on the wire in a tunnel, and as plain HTTP otherwise.
+#[derive(Debug, Default)]
+pub(crate) struct Traffic {
+    pub(crate) from_client: Gauge,
+    pub(crate) to_client: Gauge,
+}
+
+impl Traffic {
+    pub(crate) fn totals(&self) -> (u64, u64) {
+        (self.from_client.bytes.get(), self.to_client.bytes.get())
+    }
+}
+
+/// The part of a session that its concurrent futures share.
+#[derive(Clone, Copy)]
+pub(crate) struct Client<'a> {
+    pub(crate) proxy: &'a Proxy,
+    pub(crate) address: IpAddr,
+    pub(crate) traffic: &'a Traffic,
+    /// Cancelled when the proxy begins to stop.
+    pub(crate) stop: &'a CancellationToken,
+}
+
+impl Client<'_> {
+    /// Counts the decision on `host`, and turns a block into its refusal.
+    pub(crate) fn enforce(&self, host: &Host, decision: &Decision) -> Result<(), Refusal> {
+        if decision.action == Action::Block {
+            self.block(host, decision);
+            return Err(Refusal::blocked(host, decision));
+        }
+        if matches!(decision.listing, Listing::Allowed(_)) {
+            self.count(Some(host), Counts { allowed: 1, ..Counts::default() });
+        }
+        Ok(())
+    }
+
+    /// Counts and logs a block.
+    pub(crate) fn block(&self, host: &Host, decision: &Decision) {
+        tracing::debug!(domain = %host, client = %self.address, reason = %decision, "blocked");
+        self.count(Some(host), Counts { requests: 1, blocked: 1, ..Counts::default() });
+    }
+
+    pub(crate) fn log_unreachable(&self, domain: &Host, upstream: &Target, error: &OpenError) {
+        let (client, timeout) = (self.address, self.proxy.timeouts.connect);
+        match error {
+            OpenError::Dial(DialError::Loop | DialError::Denied(_) | DialError::LocalOnly(_)) => {
+                tracing::warn!(%domain, %client, %upstream, %error, "target refused");
+            }
+            OpenError::Dial(_) | OpenError::DialTimeout(_) => {
+                tracing::error!(%domain, %client, %upstream, %error, %timeout, "upstream TCP dial failed");
+            }
+            OpenError::Handshake(_) | OpenError::HandshakeTimeout(_) => {
+                tracing::error!(%domain, %client, %upstream, %error, "upstream TLS handshake failed");
+            }
+        }
+    }
+
+    pub(crate) fn count_request(&self, host: &Host, is_intercepted: bool) {
+        self.count(
+            Some(host),
+            Counts { requests: 1, intercepted: is_intercepted.into(), ..Counts::default() },
+        );
+    }
+
+    fn count(&self, domain: Option<&Host>, counts: Counts) {
+        if let Some(stats) = &self.proxy.stats {
+            stats.record(self.address, domain, counts);
+        }
+    }
+
+    /// Counts the bytes that have moved since `counted`, and returns whether there were any.
+    fn count_traffic(&self, counted: &mut (u64, u64)) -> bool {
+        let before = std::mem::replace(counted, self.traffic.totals());
+        let has_moved = before != *counted;
+        if has_moved {
+            self.count(
+                None,
+                Counts {
+                    bytes_in: counted.0 - before.0,
+                    bytes_out: counted.1 - before.1,
+                    ..Counts::default()
+                },
+            );
+        }
+        has_moved
+    }
+}
+
+pub(crate) struct Session<'a> {
+    pub(crate) client: Client<'a>,
+    pub(crate) watchdog: Watchdog,
+    counted: (u64, u64),
+}
+
+impl<'a> Session<'a> {
+    pub(crate) fn new(client: Client<'a>) -> Self {
+        Self { client, watchdog: Watchdog::new(client.proxy.timeouts.read_header.0), counted: (0, 0) }
+    }
+
+    /// Runs `work` until no byte has moved for `limit`, counting the bytes as they go.
+    pub(crate) fn while_moving<F: Future>(
+        &mut self,
+        limit: impl Fn() -> Duration,
+        work: Pin<&mut F>,
+    ) -> impl Future<Output = Result<F::Output, TimedOut>> {
+        let Self { client, watchdog, counted } = self;
+        watchdog.while_moving(limit, || client.count_traffic(counted), work)
+    }
+
+    /// [`while_moving`](Self::while_moving), with the limit on any silence.
+    pub(crate) fn unless_idle<F: Future>(
+        &mut self,
+        work: Pin<&mut F>,
+    ) -> impl Future<Output = Result<F::Output, TimedOut>> {
+        let idle = self.client.proxy.timeouts.idle.0;
+        self.while_moving(move || idle, work)
+    }
+}

@@ -1,0 +1,214 @@
+//! The sections of the settings that steer the proxy, with their defaults.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use overt_net::{Cidr, Guard, Host, Name, Pattern};
+use serde::{Deserialize, Serialize};
+use serde_with::{DeserializeFromStr, SerializeDisplay};
+
+use crate::Password;
+
+/// What is intercepted, and with which CA.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Mitm {
+    /// The CA's certificate, and any chain.
+    pub ca_cert: PathBuf,
+    /// The CA's key.
+    pub ca_key: PathBuf,
+    /// Exact names.
+    pub domains: Vec<Host>,
+    /// Names, each with all below it.
+    pub suffixes: Vec<Name>,
+    /// Everything.
+    pub all: bool,
+    /// What is tunnelled whatever the others say.
+    pub except: Vec<Pattern>,
+    /// How long a leaf lasts.
+    pub leaf_validity: Span,
+    /// Whether HTTP/2 may be offered. This release offers HTTP/1.1 alone either way.
+    pub http2: bool,
+}
+
+impl Mitm {
+    /// The names in `domains`, then those in `suffixes`.
+    pub fn names(&self) -> impl Iterator<Item = &Name> {
+        self.domains.iter().filter_map(Host::name).chain(&self.suffixes)
+    }
+}
+
+impl Default for Mitm {
+    fn default() -> Self {
+        Self {
+            ca_cert: "ca-cert.pem".into(),
+            ca_key: "ca-key.pem".into(),
+            domains: Vec::new(),
+            suffixes: Vec::new(),
+            all: false,
+            except: Vec::new(),
+            leaf_validity: Span::seconds(24 * 3600),
+            http2: true,
+        }
+    }
+}
+
+/// Who may use the proxy, and what they may reach.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Access {
+    /// The clients that are served. Empty means loopback and private ranges.
+    pub clients: Vec<Cidr>,
+    /// If not empty, the logins that proxying needs.
+    pub users: BTreeMap<UserName, Password>,
+    /// What no client may reach.
+    pub deny_targets: Vec<Cidr>,
+    /// Loopback or link-local ranges that clients on other hosts may reach.
+    pub allow_targets: Vec<Cidr>,
+}
+
+impl Access {
+    /// The guard of a proxy that listens at `own`.
+    pub fn guard(&self, own: std::net::SocketAddr) -> Guard {
+        Guard { deny: self.deny_targets.clone(), allow: self.allow_targets.clone(), own: vec![own] }
+    }
+}
+
+/// How long each wait may take.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Timeouts {
+    /// Reaching an origin: the look-up, TCP and TLS.
+    pub connect: Span,
+    /// A client's whole handshake or request head.
+    pub read_header: Span,
+    /// An origin's silence before its answer.
+    pub response: Span,
+    /// Any other silence.
+    pub idle: Span,
+    /// Requests in flight, after a signal to stop.
+    pub shutdown: Span,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        let [connect, read_header, response, idle, shutdown] = [10, 10, 300, 600, 5].map(Span::seconds);
+        Self { connect, read_header, response, idle, shutdown }
+    }
+}
+
+/// How much one client may take.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    /// Open connections from one address. Loopback is exempt.
+    pub connections_per_client: NonZeroUsize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { connections_per_client: const { NonZeroUsize::new(4096).unwrap() } }
+    }
+}
+
+/// Whether, and how often, counts are saved.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Counting {
+    /// Whether anything is counted.
+    pub enabled: bool,
+    /// The time between saves.
+    pub flush_interval: Span,
+}
+
+impl Default for Counting {
+    fn default() -> Self {
+        Self { enabled: true, flush_interval: Span::seconds(60) }
+    }
+}
+
+/// A length of time such as `500ms` or `1h30m`: above zero, and short enough to add to any clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, DeserializeFromStr, SerializeDisplay)]
+pub struct Span(pub Duration);
+
+impl Span {
+    const MAX: Duration = Duration::from_secs(3660 * 24 * 3600);
+
+    const fn seconds(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+}
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match humantime::parse_duration(text) {
+            Ok(duration) if !duration.is_zero() && duration <= Self::MAX => Ok(Self(duration)),
+            Ok(_) => Err(format!("{text:?} must be above zero and at most ten years")),
+            Err(_) => {
+                Err(format!("{text:?} is not a length of time with its unit, such as 500ms, 10s, 5m or 24h"))
+            }
+        }
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        humantime::format_duration(self.0).fmt(f)
+    }
+}
+
+/// The value of `X-Proxied-By`. It may be empty.
+#[derive(Clone, Debug, DeserializeFromStr, SerializeDisplay)]
+pub struct ProxiedBy(pub(crate) String);
+
+impl Default for ProxiedBy {
+    fn default() -> Self {
+        Self("overt".into())
+    }
+}
+
+impl FromStr for ProxiedBy {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if text.trim().contains(char::is_control) {
+            return Err("goes into a header field, so it must be one line with no control characters");
+        }
+        Ok(Self(text.trim().into()))
+    }
+}
+
+impl fmt::Display for ProxiedBy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A name that Basic authentication can carry (RFC 7617 §2).
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, DeserializeFromStr, SerializeDisplay)]
+pub struct UserName(pub(crate) std::sync::Arc<str>);
+
+impl FromStr for UserName {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if text.is_empty() || text.contains(|c: char| c == ':' || c.is_control()) {
+            return Err(
+                "a user's name cannot be empty or hold a colon; write \"name: password\", with the space",
+            );
+        }
+        Ok(Self(text.into()))
+    }
+}
+
+impl fmt::Display for UserName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

@@ -1,0 +1,52 @@
+//! Why the proxy cannot start.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+
+use overt_net::ListenAddress;
+
+/// The start failed. Each message names the cause and the remedy.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    /// Interception is asked for, and there is no CA.
+    #[error(
+        "{wanted} is to be intercepted, but {missing} is missing: run \"overt generate-ca\", or start with --init"
+    )]
+    NoCa {
+        /// The first thing that needs one.
+        wanted: String,
+        /// The file.
+        missing: PathBuf,
+    },
+    /// One of the CA's two files is there without the other.
+    #[error(
+        "{0} is missing, though the CA's other file is there: restore it, or run \"overt generate-ca --force\""
+    )]
+    HalfCa(PathBuf),
+    /// The CA cannot be made or used.
+    #[error(transparent)]
+    Ca(#[from] overt_ca::Error),
+    /// A file of roots cannot be used.
+    #[error("upstream.extra_roots: {0}")]
+    Roots(#[from] overt_tls::pem::Error),
+    /// The address cannot be bound.
+    #[error("cannot listen on {0}: {1}; {remedy}", remedy = listen_remedy(.1))]
+    Listen(ListenAddress, io::Error),
+    /// `data_dir` cannot be made.
+    #[error("cannot make the data folder {0}: {1}; choose another with --data-dir")]
+    DataDir(PathBuf, io::Error),
+    /// `stats.db` cannot be used.
+    #[error(transparent)]
+    Store(#[from] overt_store::Error),
+    /// The TLS library cannot be set up.
+    #[error("cannot set up TLS: {0}")]
+    Tls(#[from] rustls::Error),
+}
+
+fn listen_remedy(error: &io::Error) -> &'static str {
+    match error.kind() {
+        ErrorKind::AddrInUse => "stop the program that has the port, or choose another with --addr",
+        ErrorKind::PermissionDenied => "choose a port above 1023 with --addr",
+        _ => "choose an address of this machine with --addr",
+    }
+}

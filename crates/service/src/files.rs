@@ -1,0 +1,58 @@
+//! Reading and checking the files that the settings name.
+
+use overt_ca::Authority;
+use overt_proxy::Policy;
+use overt_settings::Settings;
+use overt_store::CountStore;
+use overt_tls::Roots;
+
+use crate::{StartError, report};
+
+/// Checks everything that a start would read, and logs its warnings. It writes nothing and binds no port.
+pub async fn validate(settings: &Settings) -> Result<(), StartError> {
+    let policy = settings.policy();
+    let authority = load_authority(settings, &policy, false)?;
+    Roots::load(&settings.extra_roots())?;
+    if let Some(store) = count_store(settings) {
+        unless_passing(store.check().await)?;
+    }
+    report::warnings(settings, &policy, authority.as_ref());
+    Ok(())
+}
+
+/// The CA, unless none is needed, or there is none and `init` is about to make it.
+pub(crate) fn load_authority(
+    settings: &Settings,
+    policy: &Policy,
+    init: bool,
+) -> Result<Option<Authority>, StartError> {
+    if !policy.intercepts() && !init {
+        return Ok(None);
+    }
+    let files = settings.ca_files();
+    let missing = [&files.cert, &files.key].into_iter().find(|path| matches!(path.try_exists(), Ok(false)));
+    match (missing.cloned(), files.existing()) {
+        (None, _) => Ok(Some(Authority::load(&files)?)),
+        (Some(missing), Some(_)) => Err(StartError::HalfCa(missing)),
+        (Some(_), None) if init => Ok(None),
+        (Some(missing), None) => {
+            let wanted = settings.mitm.names().next().map_or("everything".into(), ToString::to_string);
+            Err(StartError::NoCa { wanted, missing })
+        }
+    }
+}
+
+pub(crate) fn count_store(settings: &Settings) -> Option<CountStore> {
+    settings.stats.enabled.then(|| CountStore::new(settings.data_dir.join("stats.db")))
+}
+
+/// A locked database or a full disk must not keep traffic from flowing.
+pub(crate) fn unless_passing(outcome: Result<(), overt_store::Error>) -> Result<(), StartError> {
+    match outcome {
+        Err(error @ overt_store::Error::Unavailable(..)) => {
+            tracing::warn!(%error, "counts cannot be saved, and wait in memory");
+            Ok(())
+        }
+        outcome => Ok(outcome?),
+    }
+}

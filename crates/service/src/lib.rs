@@ -1,0 +1,12 @@
+//! A running proxy, put together from its settings. The command line and the library both start it here.
+//!
+//! This crate is internal to overt, and its API may change in any release.
+
+mod error;
+mod files;
+mod report;
+mod service;
+
+pub use error::StartError;
+pub use files::validate;
+pub use service::{Options, Service};

@@ -1,0 +1,10 @@
+//! overt's settings: finding the file, reading it as people save it, and saying what is wrong with it.
+//!
+//! This crate is internal to overt, and its API may change in any release.
+
+mod file;
+mod schema;
+mod yaml;
+
+pub use file::Error;
+pub use schema::Settings;

@@ -1,0 +1,69 @@
+//! YAML into typed settings.
+//!
+//! A parser's events become a tree, and serde reads the tree. The step between gives what a ready-made
+//! deserializer does not: a key with no value is simply absent, `0123` and `no` stay text where text is wanted,
+//! and an error has the line and the key but never a value that was not meant for it.
+
+mod de;
+mod tree;
+
+use std::fmt;
+
+use serde::de::DeserializeOwned;
+
+pub(crate) fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Mistake> {
+    let root = tree::build(text)?;
+    T::deserialize(&root).map_err(|mistake| mistake.at(root.line))
+}
+
+/// Something wrong in the settings, and where.
+#[derive(Debug)]
+pub struct Mistake {
+    line: Option<usize>,
+    /// The keys that lead to it, innermost first.
+    keys: Vec<&'static str>,
+    problem: String,
+}
+
+impl Mistake {
+    fn new(problem: impl Into<String>) -> Self {
+        Self { line: None, keys: Vec::new(), problem: problem.into() }
+    }
+
+    /// Places the mistake, unless something nearer to it already has.
+    fn at(mut self, line: usize) -> Self {
+        self.line.get_or_insert(line);
+        self
+    }
+
+    fn under(mut self, key: Option<&'static str>) -> Self {
+        self.keys.extend(key);
+        self
+    }
+}
+
+impl fmt::Display for Mistake {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "line {}: ", self.line.unwrap_or(1))?;
+        if !self.keys.is_empty() {
+            write!(f, "{}: ", self.keys.iter().rev().copied().collect::<Vec<_>>().join("."))?;
+        }
+        f.write_str(&self.problem)
+    }
+}
+
+impl std::error::Error for Mistake {}
+
+impl serde::de::Error for Mistake {
+    fn custom<T: fmt::Display>(problem: T) -> Self {
+        Self::new(problem.to_string())
+    }
+
+    fn invalid_type(_: serde::de::Unexpected<'_>, expected: &dyn serde::de::Expected) -> Self {
+        Self::new(format!("expected {expected}"))
+    }
+
+    fn invalid_value(found: serde::de::Unexpected<'_>, expected: &dyn serde::de::Expected) -> Self {
+        Self::invalid_type(found, expected)
+    }
+}

@@ -1,0 +1,109 @@
+//! The versions, suites and protocols that overt offers to clients and to origins.
+
+use std::sync::{Arc, LazyLock};
+
+use overt_net::{Host, Stream};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::pki_types::ServerName;
+use rustls::server::{NoServerSessionStorage, ResolvesServerCertUsingSni};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, ClientConnection, Connection, KeyLogFile, ServerConfig, ServerConnection};
+
+use crate::stream::TlsStream;
+use crate::{HandshakeError, Roots};
+
+/// AES-GCM and ChaCha20-Poly1305, with X25519MLKEM768, X25519, P-256 and P-384 in that order.
+pub fn provider() -> &'static Arc<CryptoProvider> {
+    static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+        LazyLock::new(|| Arc::new(aws_lc_rs::default_provider()));
+    &PROVIDER
+}
+
+/// Shared by both sides, since each instance would open the file of `SSLKEYLOGFILE` for itself.
+static KEY_LOG: LazyLock<Arc<KeyLogFile>> = LazyLock::new(|| Arc::new(KeyLogFile::new()));
+
+/// The server side of TLS 1.2 and 1.3, toward clients.
+#[derive(Debug)]
+pub struct Acceptor {
+    template: ServerConfig,
+}
+
+impl Acceptor {
+    /// An acceptor with fresh ticket keys.
+    pub fn new() -> Result<Self, rustls::Error> {
+        let mut template = ServerConfig::builder_with_provider(provider().clone())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(ResolvesServerCertUsingSni::new()));
+        template.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
+        // Tickets resume a session with no table for clients to fill and cores to fight over.
+        template.ticketer = aws_lc_rs::Ticketer::new()?;
+        template.session_storage = Arc::new(NoServerSessionStorage {});
+        template.key_log = KEY_LOG.clone();
+        Ok(Self { template })
+    }
+
+    /// Answers the ClientHello that is at the front of `client`, showing `leaf`.
+    pub async fn accept(&self, client: Stream, leaf: Arc<CertifiedKey>) -> Result<Stream, HandshakeError> {
+        let mut config = self.template.clone();
+        config.cert_resolver = Arc::new(SingleCertAndKey::from(leaf));
+        let mut tls = TlsStream::new(client, ServerConnection::new(Arc::new(config))?.into());
+        tls.handshake().await?;
+        Ok(Stream::new(tls))
+    }
+}
+
+/// The client side of TLS 1.2 and 1.3, toward origins. It always verifies.
+#[derive(Debug)]
+pub struct Connector {
+    config: Arc<ClientConfig>,
+}
+
+impl Connector {
+    /// A connector that trusts `roots`.
+    pub fn new(roots: Roots) -> Result<Self, rustls::Error> {
+        let mut config = ClientConfig::builder_with_provider(provider().clone())
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(roots))
+            .with_no_client_auth();
+        config.alpn_protocols = vec![b"http/1.1".into()];
+        config.key_log = KEY_LOG.clone();
+        Ok(Self { config: Arc::new(config) })
+    }
+
+    /// Secures `origin`, which must prove that it is `name`.
+    pub async fn connect(&self, origin: Stream, name: &Host) -> Result<(Stream, Negotiated), HandshakeError> {
+        let name = match name {
+            Host::Address(address) => ServerName::from(*address),
+            Host::Name(name) => {
+                ServerName::try_from(name.to_string()).map_err(|_| rustls::Error::UnsupportedNameType)?
+            }
+        };
+        let mut tls = TlsStream::new(origin, ClientConnection::new(self.config.clone(), name)?.into());
+        tls.handshake().await?;
+        let negotiated = Negotiated::of(tls.connection());
+        Ok((Stream::new(tls), negotiated))
+    }
+}
+
+/// What a handshake settled on, for the log.
+#[derive(Debug)]
+pub struct Negotiated {
+    /// Such as `TLSv1_3`.
+    pub version: &'static str,
+    /// Such as `TLS13_AES_256_GCM_SHA384`.
+    pub suite: &'static str,
+}
+
+impl Negotiated {
+    fn of(connection: &Connection) -> Self {
+        Self {
+            version: connection.protocol_version().and_then(|version| version.as_str()).unwrap_or_default(),
+            suite: connection
+                .negotiated_cipher_suite()
+                .and_then(|suite| suite.suite().as_str())
+                .unwrap_or_default(),
+        }
+    }
+}

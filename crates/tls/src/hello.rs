@@ -1,0 +1,237 @@
+//! Telling TLS from other protocols, and reading the two things in a ClientHello that decide its fate.
+//!
+//! rustls reads only the hellos that it could answer, whereas a tunnel must find the name in any.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use overt_net::Host;
+
+/// The most that a hello may take on the wire, record headers included. Browsers send about 2 KiB.
+const MAX_HELLO: usize = 64 << 10;
+
+const HANDSHAKE_RECORD: u8 = 22;
+const VERSION_MAJOR: u8 = 3;
+const CLIENT_HELLO: u8 = 1;
+const SERVER_NAME: [u8; 2] = [0, 0];
+const ALPN: [u8; 2] = [0, 16];
+const HOST_NAME: u8 = 0;
+
+/// What the first bytes from a client are.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Opening {
+    /// More bytes are needed to tell.
+    Incomplete,
+    /// Some other protocol.
+    NotTls,
+    /// A whole ClientHello.
+    Tls(ClientHello),
+}
+
+/// What a client asks of a TLS server.
+#[derive(Debug, PartialEq, Eq)]
+pub struct ClientHello {
+    /// The SNI.
+    pub server_name: ServerName,
+    /// False if there is an ALPN list and it names no version of HTTP.
+    pub may_be_http: bool,
+}
+
+/// The Server Name Indication (RFC 6066 §3).
+#[derive(Debug, PartialEq, Eq)]
+pub enum ServerName {
+    /// There is none.
+    Absent,
+    /// A name, or against the RFC an address.
+    Host(Host),
+    /// Text that no host is called.
+    Unreadable,
+}
+
+/// Bytes that start as a ClientHello and then break its syntax or the size limit.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the ClientHello is malformed or over 64 KiB")]
+pub struct MalformedHello;
+
+impl Opening {
+    /// Judges everything that the client has sent so far.
+    pub fn read(bytes: &[u8]) -> Result<Self, MalformedHello> {
+        let mut message = Vec::new();
+        let within_limit = bytes.get(..MAX_HELLO).unwrap_or(bytes);
+        match join_records(within_limit, &mut message)? {
+            Continue(()) if bytes.len() >= MAX_HELLO => Err(MalformedHello),
+            Continue(()) => Ok(Self::Incomplete),
+            Break(opening) => Ok(opening),
+        }
+    }
+}
+
+/// Gathers the first handshake message, which may be spread over many records (RFC 8446 §5.1).
+fn join_records(mut rest: &[u8], message: &mut Vec<u8>) -> Result<ControlFlow<Opening>, MalformedHello> {
+    loop {
+        let (length, payload) = match rest {
+            [] | [HANDSHAKE_RECORD] => return Ok(Continue(())),
+            [HANDSHAKE_RECORD, VERSION_MAJOR, _, high, low, payload @ ..] => {
+                (u16::from_be_bytes([*high, *low]), payload)
+            }
+            [HANDSHAKE_RECORD, VERSION_MAJOR, ..] => return Ok(Continue(())),
+            _ if message.is_empty() => return Ok(Break(Opening::NotTls)),
+            _ => return Err(MalformedHello),
+        };
+        if length == 0 {
+            return Err(MalformedHello);
+        }
+        let (fragment, after) = payload.split_at(payload.len().min(length.into()));
+        message.extend_from_slice(fragment);
+        rest = after;
+
+        match message.split_first() {
+            Some((&CLIENT_HELLO, framed)) => {
+                if let Some(body) = Cursor(framed).vector::<3>() {
+                    return read_hello(body).map(|hello| Break(Opening::Tls(hello))).ok_or(MalformedHello);
+                }
+            }
+            Some(_) => return Ok(Break(Opening::NotTls)),
+            None => {}
+        }
+    }
+}
+
+/// RFC 8446 §4.1.2
+fn read_hello(mut body: Cursor<'_>) -> Option<ClientHello> {
+    let _version_and_random = body.array::<34>()?;
+    let _session_id = body.vector::<1>()?;
+    let _suites = body.vector::<2>()?;
+    let _compression = body.vector::<1>()?;
+    let mut hello = ClientHello { server_name: ServerName::Absent, may_be_http: true };
+    let mut extensions = if body.0.is_empty() { body } else { body.vector::<2>()? };
+    while !extensions.0.is_empty() {
+        let (kind, mut data) = (extensions.array()?, extensions.vector::<2>()?);
+        match kind {
+            SERVER_NAME => read_names(data.vector::<2>()?, &mut hello.server_name)?,
+            ALPN => hello.may_be_http = names_http(data.vector::<2>()?)?,
+            _ => {}
+        }
+    }
+    Some(hello)
+}
+
+/// Refuses a second name, since overt might judge one while the origin heeds the other.
+fn read_names(mut list: Cursor<'_>, found: &mut ServerName) -> Option<()> {
+    while !list.0.is_empty() {
+        let ([kind], name) = (list.array()?, list.vector::<2>()?);
+        if kind == HOST_NAME {
+            let host = str::from_utf8(name.0).ok().and_then(|name| name.parse().ok());
+            if std::mem::replace(found, host.map_or(ServerName::Unreadable, ServerName::Host))
+                != ServerName::Absent
+            {
+                return None;
+            }
+        }
+    }
+    Some(())
+}
+
+fn names_http(mut list: Cursor<'_>) -> Option<bool> {
+    let mut http = list.0.is_empty();
+    while !list.0.is_empty() {
+        http |= matches!(list.vector::<1>()?.0, b"h2" | b"http/1.1" | b"http/1.0");
+    }
+    Some(http)
+}
+
+struct Cursor<'a>(&'a [u8]);
+
+impl Cursor<'_> {
+    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let (array, rest) = self.0.split_first_chunk()?;
+        self.0 = rest;
+        Some(*array)
+    }
+
+    /// Bytes that follow their own length, which takes `N` bytes.
+    fn vector<const N: usize>(&mut self) -> Option<Self> {
+        let length = self.array::<N>()?.iter().fold(0, |length, byte| length << 8 | usize::from(*byte));
+        let (vector, rest) = self.0.split_at_checked(length)?;
+        self.0 = rest;
+        Some(Self(vector))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn vector(width: usize, bytes: &[u8]) -> Vec<u8> {
+        [&bytes.len().to_be_bytes()[size_of::<usize>() - width..], bytes].concat()
+    }
+
+    fn sni(name: &str) -> Vec<u8> {
+        [&SERVER_NAME[..], &vector(2, &vector(2, &[&[HOST_NAME][..], &vector(2, name.as_bytes())].concat()))]
+            .concat()
+    }
+
+    fn alpn(protocols: &[&str]) -> Vec<u8> {
+        let list: Vec<u8> = protocols.iter().flat_map(|protocol| vector(1, protocol.as_bytes())).collect();
+        [&ALPN[..], &vector(2, &vector(2, &list))].concat()
+    }
+
+    fn hello(extensions: &[Vec<u8>], record_size: usize) -> Vec<u8> {
+        let body = [&[3; 34][..], &[0, 0, 2, 0x13, 1, 1, 0], &vector(2, &extensions.concat())].concat();
+        let message = [vec![CLIENT_HELLO], vector(3, &body)].concat();
+        message.chunks(record_size).flat_map(|chunk| [vec![22, 3, 1], vector(2, chunk)].concat()).collect()
+    }
+
+    fn tls(server_name: ServerName, may_be_http: bool) -> Result<Opening, MalformedHello> {
+        Ok(Opening::Tls(ClientHello { server_name, may_be_http }))
+    }
+
+    #[test]
+    fn other_protocols_are_told_from_their_first_bytes() {
+        for bytes in [&b"G"[..], b"\0", b"\x16\x01", b"\x16\x03\x01\0\x05h"] {
+            assert_eq!(Opening::read(bytes), Ok(Opening::NotTls), "{bytes:?}");
+        }
+    }
+
+    #[test]
+    fn alpn_says_whether_http_may_follow() {
+        for (protocols, http) in
+            [(&["mqtt"][..], false), (&["acme-tls/1", "h2"], true), (&["http/1.1"], true)]
+        {
+            assert_eq!(Opening::read(&hello(&[alpn(protocols)], 999)), tls(ServerName::Absent, http));
+        }
+    }
+
+    #[test]
+    fn odd_names_are_not_mistaken_for_none() {
+        assert_eq!(Opening::read(&hello(&[sni("a.test\0")], 999)), tls(ServerName::Unreadable, true));
+        assert_eq!(Opening::read(&hello(&[sni("a.test"), sni("b.test")], 999)), Err(MalformedHello));
+    }
+
+    #[test]
+    fn an_endless_hello_is_refused() {
+        let padding = [vec![0, 21], vector(2, &[0; 20_000])].concat();
+        assert_eq!(Opening::read(&hello(&[padding], 1)[..MAX_HELLO]), Err(MalformedHello));
+    }
+
+    proptest! {
+        #[test]
+        fn the_name_is_found_however_the_hello_is_split(record_size in 1..120usize, cut: prop::sample::Index) {
+            let bytes = hello(&[alpn(&["h2"]), sni("A.test.")], record_size);
+            prop_assert_eq!(Opening::read(&bytes[..cut.index(bytes.len())]), Ok(Opening::Incomplete));
+            let followed = [&bytes[..], b"\x17\x03\x03"].concat();
+            prop_assert_eq!(Opening::read(&followed), tls(ServerName::Host("a.test".parse().unwrap()), true));
+        }
+
+        #[test]
+        fn a_verdict_on_damaged_bytes_is_final(at: prop::sample::Index, byte: u8, more: Vec<u8>) {
+            let mut bytes = hello(&[sni("a.test"), alpn(&["h2"])], 30);
+            *at.get_mut(&mut bytes) = byte;
+            let verdict = Opening::read(&bytes);
+            if verdict != Ok(Opening::Incomplete) {
+                prop_assert_eq!(Opening::read(&[bytes, more].concat()), verdict);
+            }
+        }
+    }
+}

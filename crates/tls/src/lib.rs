@@ -1,0 +1,14 @@
+//! rustls for overt, set up once: roots, key files, the TLS stream, and reading a ClientHello.
+//!
+//! This crate is internal to overt, and its API may change in any release.
+
+mod config;
+mod hello;
+pub mod pem;
+mod stream;
+mod verify;
+
+pub use config::{Acceptor, Connector, Negotiated, provider};
+pub use hello::{ClientHello, MalformedHello, Opening, ServerName};
+pub use stream::HandshakeError;
+pub use verify::Roots;

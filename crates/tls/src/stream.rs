@@ -1,0 +1,242 @@
+//! A rustls connection as a [`Transport`], with a large pooled buffer beneath it.
+//!
+//! rustls asks for 4 KiB at a time; the buffer turns those requests into few system calls.
+
+use std::future::poll_fn;
+use std::io::{self, BufRead, IoSlice, Write};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use overt_net::{Buffer, Stream, Transport};
+use rustls::{AlertDescription, Connection};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+/// Ciphertext that may wait for the socket: one full buffer, with room for a head and the records' overhead.
+const SEND_LIMIT: usize = Buffer::SIZE + (32 << 10);
+
+pub(crate) struct TlsStream {
+    connection: Box<Connection>,
+    transport: Box<dyn Transport>,
+    ciphertext: Buffer,
+    /// A failure that must wait until the plaintext ahead of it has been read.
+    failure: Option<io::Error>,
+}
+
+impl TlsStream {
+    pub(crate) fn new(stream: Stream, mut connection: Connection) -> Self {
+        connection.set_buffer_limit(Some(SEND_LIMIT));
+        let (transport, ciphertext) = stream.into_parts();
+        Self { connection: Box::new(connection), transport, ciphertext, failure: None }
+    }
+
+    pub(crate) fn connection(&self) -> &Connection {
+        &self.connection
+    }
+
+    /// The last flight may be left unsent, to travel with the first data or ahead of the first wait.
+    pub(crate) async fn handshake(&mut self) -> Result<(), HandshakeError> {
+        while self.connection.is_handshaking() {
+            if self.ciphertext.bytes().is_empty() {
+                poll_fn(|cx| self.poll_send(cx)).await?;
+                if poll_fn(|cx| self.ciphertext.poll_fill(cx, &mut *self.transport)).await? == 0 {
+                    return Err(HandshakeError::Closed);
+                }
+            }
+            if let Err(error) = self.decrypt() {
+                // The alert is a courtesy, so it is tried once and not waited for.
+                let _ = poll_fn(|cx| Poll::Ready(self.poll_send(cx))).await;
+                return Err(error.downcast().map_or_else(HandshakeError::Io, HandshakeError::Tls));
+            }
+        }
+        Ok(())
+    }
+
+    /// Hands rustls the next piece of ciphertext. With none buffered, that tells it of the transport's end.
+    fn decrypt(&mut self) -> io::Result<()> {
+        let taken = self.connection.read_tls(&mut self.ciphertext.bytes())?;
+        self.ciphertext.take(taken);
+        self.ciphertext.release();
+        let state = self
+            .connection
+            .process_new_packets()
+            .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?;
+        if state.peer_has_closed() && self.connection.is_handshaking() {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        Ok(())
+    }
+
+    /// Moves plaintext into `out` until it is full or more ciphertext is needed. True once the peer has closed.
+    fn drain(&mut self, out: &mut ReadBuf<'_>) -> io::Result<bool> {
+        while out.remaining() > 0 {
+            let mut reader = self.connection.reader();
+            match reader.fill_buf() {
+                Ok([]) => return Ok(true),
+                Ok(chunk) => {
+                    let count = chunk.len().min(out.remaining());
+                    out.put_slice(&chunk[..count]);
+                    reader.consume(count);
+                }
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(cut_short()),
+                Err(_) if self.failure.is_some() || self.ciphertext.bytes().is_empty() => break,
+                Err(_) => self.failure = self.decrypt().err(),
+            }
+        }
+        Ok(false)
+    }
+
+    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while self.connection.wants_write() {
+            match self.connection.write_tls(&mut NonBlocking { transport: &mut *self.transport, cx }) {
+                Ok(0) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                Ok(_) => {}
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Poll::Pending,
+                Err(error) => return Poll::Ready(Err(error)),
+            }
+        }
+        Pin::new(&mut *self.transport).poll_flush(cx)
+    }
+
+    /// Runs `encrypt` once there is room for its output.
+    fn poll_encrypt(
+        &mut self,
+        cx: &mut Context<'_>,
+        encrypt: impl Fn(rustls::Writer<'_>) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        match encrypt(self.connection.writer())? {
+            0 => {
+                ready!(self.poll_send(cx))?;
+                Poll::Ready(encrypt(self.connection.writer()))
+            }
+            taken => Poll::Ready(Ok(taken)),
+        }
+    }
+}
+
+impl AsyncRead for TlsStream {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        let before = out.filled().len();
+        loop {
+            let closed = this.drain(out);
+            if out.filled().len() > before || out.remaining() == 0 || closed? {
+                return Poll::Ready(Ok(()));
+            }
+            // Tickets, key updates and alerts go out here. A failure to write is the writer's to report.
+            if this.connection.wants_write() {
+                let _ = this.poll_send(cx);
+            }
+            if let Some(failure) = &mut this.failure {
+                return Poll::Ready(Err(std::mem::replace(failure, failure.kind().into())));
+            }
+            if ready!(this.ciphertext.poll_fill(cx, &mut *this.transport))? == 0 {
+                this.decrypt()?;
+            }
+        }
+    }
+}
+
+impl AsyncWrite for TlsStream {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_encrypt(cx, |mut writer| writer.write(data))
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_encrypt(cx, |mut writer| writer.write_vectored(data))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_send(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.connection.send_close_notify();
+        ready!(self.poll_send(cx))?;
+        Pin::new(&mut *self.transport).poll_shutdown(cx)
+    }
+}
+
+impl Transport for TlsStream {
+    fn reset_on_drop(&mut self, reset: bool) {
+        self.transport.reset_on_drop(reset);
+    }
+}
+
+fn cut_short() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the connection closed without a TLS close_notify")
+}
+
+/// A transport as the blocking writer that rustls expects.
+struct NonBlocking<'a, 'b> {
+    transport: &'a mut dyn Transport,
+    cx: &'a mut Context<'b>,
+}
+
+impl Write for NonBlocking<'_, '_> {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        self.write_vectored(&[IoSlice::new(data)])
+    }
+
+    fn write_vectored(&mut self, data: &[IoSlice<'_>]) -> io::Result<usize> {
+        let transport = Pin::new(&mut *self.transport);
+        let sent = match data {
+            // `send` takes a shorter way through the kernel than `writev`.
+            [only] => transport.poll_write(self.cx, only),
+            _ => transport.poll_write_vectored(self.cx, data),
+        };
+        match sent {
+            Poll::Ready(outcome) => outcome,
+            Poll::Pending => Err(io::ErrorKind::WouldBlock.into()),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Why a TLS handshake did not finish.
+#[derive(Debug, thiserror::Error)]
+pub enum HandshakeError {
+    /// One side refused the other.
+    #[error(transparent)]
+    Tls(#[from] rustls::Error),
+    /// The peer went away.
+    #[error("the connection closed during the handshake")]
+    Closed,
+    /// The transport failed.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl HandshakeError {
+    /// Whether overt refused the peer's certificate.
+    pub fn is_bad_certificate(&self) -> bool {
+        matches!(
+            self,
+            Self::Tls(rustls::Error::InvalidCertificate(_) | rustls::Error::NoCertificatesPresented)
+        )
+    }
+
+    /// Whether the peer acted as one does that refuses overt's certificate.
+    ///
+    /// Some clients say so in an alert, some send that alert unencrypted, and some just hang up.
+    pub fn suggests_distrust(&self) -> bool {
+        use AlertDescription::{BadCertificate, CertificateUnknown, UnknownCA};
+        match self {
+            Self::Tls(rustls::Error::AlertReceived(alert)) => {
+                matches!(alert, UnknownCA | BadCertificate | CertificateUnknown)
+            }
+            Self::Tls(error) => matches!(error, rustls::Error::DecryptError),
+            Self::Closed | Self::Io(_) => true,
+        }
+    }
+}

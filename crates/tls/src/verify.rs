@@ -1,0 +1,119 @@
+//! Whom overt trusts as an origin: the system's roots and the operator's.
+
+use std::path::PathBuf;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{CertificateError, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use x509_parser::parse_x509_certificate;
+
+use crate::{pem, provider};
+
+/// The certificates that an origin's chain may end in.
+#[derive(Debug)]
+pub struct Roots {
+    anchors: RootCertStore,
+    /// The operator's self-signed certificates, which an origin may also show as its own.
+    self_signed: Vec<SelfSigned>,
+}
+
+#[derive(Debug)]
+struct SelfSigned {
+    der: CertificateDer<'static>,
+    not_before: i64,
+    not_after: i64,
+}
+
+impl Roots {
+    /// The system's roots, and every certificate in the PEM files `extra`.
+    pub fn load(extra: &[PathBuf]) -> Result<Self, pem::Error> {
+        let mut roots = Self { anchors: RootCertStore::empty(), self_signed: Vec::new() };
+        for path in extra {
+            for der in pem::certificates(path)? {
+                roots.add(der).ok_or_else(|| pem::Error::Damaged(path.clone()))?;
+            }
+        }
+        let (added, _) =
+            roots.anchors.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        if added == 0 {
+            tracing::warn!(remedy = "install the ca-certificates package", "the system has no trusted roots");
+        }
+        Ok(roots)
+    }
+
+    fn add(&mut self, der: CertificateDer<'static>) -> Option<()> {
+        self.anchors.add(der.clone()).ok()?;
+        let (_, parsed) = parse_x509_certificate(&der).ok()?;
+        if parsed.subject().as_raw() == parsed.issuer().as_raw() {
+            let dates = parsed.validity();
+            let (not_before, not_after) = (dates.not_before.timestamp(), dates.not_after.timestamp());
+            self.self_signed.push(SelfSigned { der, not_before, not_after });
+        }
+        Some(())
+    }
+}
+
+impl ServerCertVerifier for Roots {
+    fn verify_server_cert(
+        &self,
+        end_entity: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        _ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let parsed = ParsedCertificate::try_from(end_entity)?;
+        // Path building refuses a CA as a server's own certificate, and `openssl req -x509` makes CAs.
+        match self.self_signed.iter().find(|known| known.der == *end_entity) {
+            Some(known) => known.check_dates(now)?,
+            None => verify_server_cert_signed_by_trust_anchor(
+                &parsed,
+                &self.anchors,
+                intermediates,
+                now,
+                algorithms().all,
+            )?,
+        }
+        verify_server_name(&parsed, name)?;
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls12_signature(message, certificate, signature, algorithms())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls13_signature(message, certificate, signature, algorithms())
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        algorithms().supported_schemes()
+    }
+}
+
+impl SelfSigned {
+    fn check_dates(&self, now: UnixTime) -> Result<(), CertificateError> {
+        match i64::try_from(now.as_secs()).unwrap_or(i64::MAX) {
+            now if now < self.not_before => Err(CertificateError::NotValidYet),
+            now if now > self.not_after => Err(CertificateError::Expired),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn algorithms() -> &'static WebPkiSupportedAlgorithms {
+    &provider().signature_verification_algorithms
+}

@@ -1,0 +1,140 @@
+//! The command line, and how its flags beat the settings file.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand, ValueEnum};
+use overt_ca::{Blueprint, KeyKind};
+use overt_net::{Host, ListenAddress, Name};
+use overt_settings::Settings;
+
+use crate::Failure;
+
+/// A filtering proxy that intercepts TLS only for the domains that you name.
+///
+/// With no command, it runs the proxy. To try it: overt --init --intercept example.com
+#[derive(Debug, Parser)]
+#[command(name = "overt", version)]
+pub(crate) struct Args {
+    /// The settings file [default: overt.yml, else fpsd.yml, in the working folder]
+    #[arg(short, long, value_name = "FILE", global = true)]
+    config: Option<PathBuf>,
+
+    /// Where the CA and the counts are kept
+    #[arg(long, value_name = "DIR", global = true)]
+    data_dir: Option<PathBuf>,
+
+    /// Where to listen; ":18737" is every interface [default: 127.0.0.1:18737]
+    #[arg(short, long, value_name = "ADDR")]
+    addr: Option<ListenAddress>,
+
+    /// Log each request, and other details
+    #[arg(short, long)]
+    verbose: bool,
+
+    /// Make the CA if there is none, and print how to get started
+    #[arg(long)]
+    pub(crate) init: bool,
+
+    /// Intercept this exact name, in place of mitm.domains; may be repeated
+    #[arg(long, value_name = "DOMAIN")]
+    intercept: Vec<Host>,
+
+    /// Intercept everything but mitm.except
+    #[arg(long)]
+    intercept_all: bool,
+
+    #[command(subcommand)]
+    pub(crate) command: Option<Command>,
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum Command {
+    /// Make the certificate authority that signs for intercepted names
+    GenerateCa(GenerateCa),
+    /// Check or print the settings
+    #[command(subcommand)]
+    Config(ConfigCommand),
+    /// Say what would be done with each target, and why
+    Explain {
+        /// A host, host:port or URL; "-" reads them from stdin, one to a line
+        #[arg(required = true, value_name = "TARGET")]
+        targets: Vec<String>,
+    },
+    /// Print the version
+    Version,
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum ConfigCommand {
+    /// Check the settings and the files that they name, as a start would
+    Validate,
+    /// Print every setting, with passwords masked
+    Dump,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct GenerateCa {
+    /// Replace an existing CA, which every device must then trust anew
+    #[arg(long)]
+    pub(crate) force: bool,
+
+    /// The kind of key: P-256 or RSA-2048
+    #[arg(long, value_enum, default_value_t = Key::Ecdsa)]
+    key: Key,
+
+    /// The CA's common name [default: "Overt CA" and random hex]
+    #[arg(long, value_name = "TEXT", value_parser = common_name)]
+    name: Option<String>,
+
+    /// Let the CA sign only for this name and those below it; may be repeated
+    #[arg(long, value_name = "DOMAIN")]
+    permit: Vec<Name>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Key {
+    Ecdsa,
+    Rsa,
+}
+
+impl Args {
+    /// The settings file, if there is one.
+    pub(crate) fn file(&self) -> Option<PathBuf> {
+        self.config.clone().or_else(Settings::usual_file)
+    }
+
+    pub(crate) fn settings(&self) -> Result<Settings, Failure> {
+        let mut settings = match self.file() {
+            Some(file) => Settings::load(&file)?,
+            None => Settings::default().without_file(),
+        };
+        if let Some(data_dir) = &self.data_dir {
+            settings.data_dir = std::path::absolute(data_dir)?;
+        }
+        if !self.intercept.is_empty() {
+            settings.mitm.domains.clone_from(&self.intercept);
+        }
+        settings.listen = self.addr.unwrap_or(settings.listen);
+        settings.verbose |= self.verbose;
+        settings.mitm.all |= self.intercept_all;
+        Ok(settings)
+    }
+}
+
+impl GenerateCa {
+    pub(crate) fn blueprint(&self) -> Blueprint {
+        let key = match self.key {
+            Key::Ecdsa => KeyKind::Ecdsa,
+            Key::Rsa => KeyKind::Rsa,
+        };
+        Blueprint { key, name: self.name.clone(), permit: self.permit.clone() }
+    }
+}
+
+/// `ub-common-name` of RFC 5280 is 64.
+fn common_name(text: &str) -> Result<String, &'static str> {
+    let is_valid = (1..=64).contains(&text.trim().chars().count()) && !text.contains(char::is_control);
+    is_valid.then(|| text.trim().into()).ok_or("a certificate's name is one line of 1 to 64 characters")
+}

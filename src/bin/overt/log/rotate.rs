@@ -1,0 +1,74 @@
+//! `overt.log`, set aside as `overt.log.1` and so on whenever it grows too large.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+const MAX_SIZE: u64 = 10 << 20;
+const OLD_FILES: u32 = 4;
+
+pub(super) struct RotatingFile {
+    path: PathBuf,
+    file: File,
+}
+
+impl RotatingFile {
+    pub(super) fn open(folder: &Path) -> io::Result<Self> {
+        fs::create_dir_all(folder)?;
+        let path = folder.join("overt.log");
+        Ok(Self { file: append_to(&path)?, path })
+    }
+
+    fn rotate(&mut self) -> io::Result<()> {
+        let aged = |age: u32| {
+            if age == 0 { self.path.clone() } else { self.path.with_added_extension(age.to_string()) }
+        };
+        // If the last try got no new file, the renaming is already done.
+        if self.path.exists() {
+            for age in (0..OLD_FILES).rev().filter(|age| aged(*age).exists()) {
+                fs::rename(aged(age), aged(age + 1))?;
+            }
+        }
+        self.file = append_to(&self.path)?;
+        Ok(())
+    }
+}
+
+/// Each write must be of whole lines, and goes into one file.
+impl Write for RotatingFile {
+    fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
+        if self.file.metadata()?.len() + lines.len() as u64 > MAX_SIZE {
+            self.rotate()?;
+        }
+        self.file.write_all(lines).map(|()| lines.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn append_to(path: &Path) -> io::Result<File> {
+    let mut options = File::options();
+    // The log tells who went where.
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o640);
+    options.create(true).append(true).open(path)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_newest_files_are_kept() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut file = RotatingFile::open(folder.path()).unwrap();
+        for round in 0..7 {
+            file.write_all(&vec![round; MAX_SIZE as usize / 2 + 1]).unwrap();
+        }
+        let first_byte = |name| fs::read(folder.path().join(name)).unwrap()[0];
+        assert_eq!(["overt.log", "overt.log.1", "overt.log.4"].map(first_byte), [6, 5, 2]);
+        assert_eq!(fs::read_dir(&folder).unwrap().count(), 5);
+    }
+}

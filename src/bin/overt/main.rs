@@ -1,0 +1,77 @@
+//! The `overt` program: each command, from its arguments to its exit code.
+
+mod args;
+mod explain;
+mod log;
+mod serve;
+mod welcome;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use args::{Args, Command, ConfigCommand, GenerateCa};
+use clap::{CommandFactory, Parser};
+use overt_ca::Authority;
+use overt_settings::Settings;
+
+/// Faster than the system's on the small, short-lived allocations of TLS records.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Whatever stopped a command. Its message is all that the user is shown.
+type Failure = Box<dyn std::error::Error>;
+
+fn main() -> ExitCode {
+    match run(&Args::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading, such as `head`, has seen enough.
+        Err(failure)
+            if failure.downcast_ref().is_some_and(|e: &io::Error| e.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(failure) => {
+            let _ = writeln!(io::stderr(), "overt: {failure}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(args: &Args) -> Result<(), Failure> {
+    let out = &mut io::stdout();
+    match &args.command {
+        None => serve::run(&args.settings()?, args.init)?,
+        Some(Command::GenerateCa(options)) => generate_ca(&args.settings()?, options)?,
+        Some(Command::Config(ConfigCommand::Validate)) => {
+            let (settings, _log) = (args.settings()?, log::start(false, None)?);
+            tokio::runtime::Builder::new_current_thread()
+                .enable_time()
+                .build()?
+                .block_on(overt_service::validate(&settings))?;
+            match args.file() {
+                Some(file) => writeln!(out, "{} is valid", file.display())?,
+                None => writeln!(out, "there is no overt.yml or fpsd.yml here, so the defaults apply")?,
+            }
+        }
+        Some(Command::Config(ConfigCommand::Dump)) => write!(out, "{}", args.settings()?.dump()?)?,
+        Some(Command::Explain { targets }) => explain::run(&args.settings()?, targets)?,
+        Some(Command::Version) => write!(out, "{}", Args::command().render_version())?,
+        Some(Command::Completions { shell }) => {
+            // The generator panics if it cannot write.
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Args::command(), "overt", &mut script);
+            out.write_all(&script)?;
+        }
+    }
+    Ok(())
+}
+
+fn generate_ca(settings: &Settings, options: &GenerateCa) -> Result<(), Failure> {
+    let files = settings.ca_files();
+    options.blueprint().generate(&files, options.force)?;
+    let fingerprint = Authority::load(&files)?.fingerprint();
+    let out = &mut io::stdout();
+    writeln!(out, "certificate  {}  (trust this on each device)", files.cert.display())?;
+    writeln!(out, "key          {}  (keep this secret)", files.key.display())?;
+    Ok(writeln!(out, "SHA-256      {fingerprint}")?)
+}
