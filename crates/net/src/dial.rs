@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use tokio::net::TcpStream;
+use tokio::net::{TcpSocket, TcpStream};
 
 use crate::{Guard, Resolver, Stream, Target};
 
@@ -29,9 +29,7 @@ impl Dialer {
     /// Connects to the first of the target's admitted addresses that answers.
     pub async fn dial(&self, client: IpAddr, target: &Target) -> Result<Stream, DialError> {
         let addresses = self.route(client, target).await?;
-        let tcp = race(addresses, TcpStream::connect).await.map_err(DialError::Connect)?;
-        tcp.set_nodelay(true).map_err(DialError::Connect)?;
-        Ok(Stream::new(tcp))
+        race(addresses, connect).await.map(Stream::new).map_err(DialError::Connect)
     }
 
     /// The addresses that [`dial`](Self::dial) would try.
@@ -44,6 +42,10 @@ impl Dialer {
     pub fn known_refusal(&self, client: IpAddr, target: &Target) -> Option<DialError> {
         self.guard.admit(client, &self.resolver.known(&target.host)?, target.port).err()
     }
+}
+
+async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
+    TcpSocket::from_std_stream(crate::socket::open(address)?.into()).connect(address).await
 }
 
 /// Starts an attempt whenever one fails or the last has had its delay, and keeps the first that succeeds.

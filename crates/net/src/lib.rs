@@ -11,6 +11,7 @@ mod host;
 mod listen;
 mod pattern;
 mod resolve;
+mod socket;
 #[cfg(target_os = "linux")]
 mod splice;
 mod stream;

@@ -6,7 +6,6 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
 use serde_with::{DeserializeFromStr, SerializeDisplay};
-use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::InvalidName;
@@ -82,14 +81,12 @@ impl Listener {
     }
 
     fn bind_socket(address: SocketAddr) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        let socket = crate::socket::open(address)?;
         if address.is_ipv6() {
             socket.set_only_v6(false)?;
         }
         // On Windows this option would let another program take over the port.
         socket.set_reuse_address(cfg!(unix))?;
-        socket.set_tcp_nodelay(true)?;
-        socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
         socket.listen(BACKLOG)?;
         let socket = TcpListener::from_std(socket.into())?;

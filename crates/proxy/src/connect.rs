@@ -96,8 +96,8 @@ pub(crate) async fn serve(
         None => Found::Opaque,
     };
     match found {
-        Found::Https { name, deadline } => {
-            stream = handshake(session, stream, &name, deadline).await?;
+        Found::Https { hello, name, deadline } => {
+            stream = handshake(session, stream, &hello, &name, deadline).await?;
             route.verified_name = Some(name);
         }
         Found::Opaque if is_reserved(&route.target.host) => {}
@@ -111,7 +111,7 @@ pub(crate) async fn serve(
 
 enum Found {
     /// TLS that is to be answered with a leaf for `name`.
-    Https { name: Host, deadline: Instant },
+    Https { hello: ClientHello, name: Host, deadline: Instant },
     /// Anything that is not to be read.
     Opaque,
 }
@@ -131,21 +131,22 @@ async fn look(
         return Some(Found::Opaque);
     }
     let deadline = Instant::now() + client.proxy.timeouts.read_header.0;
-    let sni = match opening::read(&mut stream.reader(), deadline).await {
-        Ok(Opening::Tls(ClientHello { server_name, may_be_http: true })) => match server_name {
-            ServerName::Host(sni) => Some(sni).filter(|_| !is_reserved(host)),
-            ServerName::Absent => None,
-            ServerName::Unreadable => {
-                return handshake_failed(client, host, &"the SNI is not a host name", false);
-            }
-        },
+    let hello = match opening::read(&mut stream.reader(), deadline).await {
+        Ok(Opening::Tls(hello)) if hello.may_be_http => hello,
         Ok(_) => return Some(Found::Opaque),
         Err(error) => return handshake_failed(client, host, &error, false),
     };
-    let decision = client.proxy.policy.connect(host, sni.as_ref());
-    let name = sni.unwrap_or_else(|| host.clone());
+    let sni = match &hello.server_name {
+        ServerName::Host(sni) if !is_reserved(host) => Some(sni),
+        ServerName::Host(_) | ServerName::Absent => None,
+        ServerName::Unreadable => {
+            return handshake_failed(client, host, &"the SNI is not a host name", false);
+        }
+    };
+    let decision = client.proxy.policy.connect(host, sni);
+    let name = sni.unwrap_or(host).clone();
     match decision.action {
-        Action::Intercept => Some(Found::Https { name, deadline }),
+        Action::Intercept => Some(Found::Https { hello, name, deadline }),
         Action::Tunnel | Action::Forward => Some(Found::Opaque),
         Action::Block => {
             client.block(&name, &decision);
@@ -212,6 +213,7 @@ async fn relay(session: &mut Session<'_>, mut stream: Stream, target: &Target, d
 async fn handshake(
     session: &mut Session<'_>,
     stream: Stream,
+    hello: &ClientHello,
     name: &Host,
     deadline: Instant,
 ) -> Option<Stream> {
@@ -222,7 +224,7 @@ async fn handshake(
     let leaf = leaf
         .inspect_err(|error| tracing::error!(domain = %name, client = %client.address, %error, "leaf cert generation failed"))
         .ok()?;
-    match session.watchdog.within(limit, pin!(interceptor.acceptor.accept(stream, leaf))).await {
+    match session.watchdog.within(limit, pin!(interceptor.acceptor.accept(stream, hello, leaf))).await {
         Ok(Ok(stream)) => Some(stream),
         Ok(Err(error)) => handshake_failed(client, name, &error, error.suggests_distrust()),
         Err(_) => handshake_failed(client, name, &"it was not finished within timeouts.read_header", false),

@@ -3,19 +3,35 @@
 use std::sync::{Arc, LazyLock};
 
 use overt_net::{Host, Stream};
-use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::aws_lc_rs::{self, cipher_suite};
 use rustls::pki_types::ServerName;
 use rustls::server::{NoServerSessionStorage, ResolvesServerCertUsingSni};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, ClientConnection, Connection, KeyLogFile, ServerConfig, ServerConnection};
 
 use crate::stream::TlsStream;
-use crate::{HandshakeError, Roots};
+use crate::{ClientHello, HandshakeError, Roots};
 
 /// AES-GCM and ChaCha20-Poly1305, with X25519MLKEM768, X25519, P-256 and P-384 in that order.
+///
+/// AES-128 comes first, as in browsers. It matches the strength of the keys, and its SHA-256 has CPU
+/// instructions where the SHA-384 of AES-256 has none.
 pub fn provider() -> &'static Arc<CryptoProvider> {
-    static PROVIDER: LazyLock<Arc<CryptoProvider>> =
-        LazyLock::new(|| Arc::new(aws_lc_rs::default_provider()));
+    static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
+        let cipher_suites = vec![
+            cipher_suite::TLS13_AES_128_GCM_SHA256,
+            cipher_suite::TLS13_AES_256_GCM_SHA384,
+            cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
+            cipher_suite::TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256,
+            cipher_suite::TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256,
+            cipher_suite::TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384,
+            cipher_suite::TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384,
+            cipher_suite::TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256,
+            cipher_suite::TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256,
+        ];
+        Arc::new(CryptoProvider { cipher_suites, ..aws_lc_rs::default_provider() })
+    });
     &PROVIDER
 }
 
@@ -38,14 +54,22 @@ impl Acceptor {
         template.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
         // Tickets resume a session with no table for clients to fill and cores to fight over.
         template.ticketer = aws_lc_rs::Ticketer::new()?;
+        template.send_tls13_tickets = 1;
         template.session_storage = Arc::new(NoServerSessionStorage {});
         template.key_log = KEY_LOG.clone();
         Ok(Self { template })
     }
 
-    /// Answers the ClientHello that is at the front of `client`, showing `leaf`.
-    pub async fn accept(&self, client: Stream, leaf: Arc<CertifiedKey>) -> Result<Stream, HandshakeError> {
+    /// Answers `hello`, which is still at the front of `client`, showing `leaf`.
+    pub async fn accept(
+        &self,
+        client: Stream,
+        hello: &ClientHello,
+        leaf: Arc<CertifiedKey>,
+    ) -> Result<Stream, HandshakeError> {
         let mut config = self.template.clone();
+        // A client that puts ChaCha20 first has no AES instructions, and gets its wish.
+        config.ignore_client_order = !hello.prefers_chacha;
         config.cert_resolver = Arc::new(SingleCertAndKey::from(leaf));
         let mut tls = TlsStream::new(client, ServerConnection::new(Arc::new(config))?.into());
         tls.handshake().await?;

@@ -1,10 +1,13 @@
-//! Telling TLS from other protocols, and reading the two things in a ClientHello that decide its fate.
+//! Telling TLS from other protocols, and reading what overt needs of a ClientHello.
 //!
 //! rustls reads only the hellos that it could answer, whereas a tunnel must find the name in any.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use overt_net::Host;
+use rustls::CipherSuite;
+
+use crate::provider;
 
 /// The most that a hello may take on the wire, record headers included. Browsers send about 2 KiB.
 const MAX_HELLO: usize = 64 << 10;
@@ -34,6 +37,7 @@ pub struct ClientHello {
     pub server_name: ServerName,
     /// False if there is an ALPN list and it names no version of HTTP.
     pub may_be_http: bool,
+    pub(crate) prefers_chacha: bool,
 }
 
 /// The Server Name Indication (RFC 6066 §3).
@@ -100,9 +104,13 @@ fn join_records(mut rest: &[u8], message: &mut Vec<u8>) -> Result<ControlFlow<Op
 fn read_hello(mut body: Cursor<'_>) -> Option<ClientHello> {
     let _version_and_random = body.array::<34>()?;
     let _session_id = body.vector::<1>()?;
-    let _suites = body.vector::<2>()?;
+    let suites = body.vector::<2>()?;
     let _compression = body.vector::<1>()?;
-    let mut hello = ClientHello { server_name: ServerName::Absent, may_be_http: true };
+    let mut hello = ClientHello {
+        server_name: ServerName::Absent,
+        may_be_http: true,
+        prefers_chacha: prefers_chacha(suites.0),
+    };
     let mut extensions = if body.0.is_empty() { body } else { body.vector::<2>()? };
     while !extensions.0.is_empty() {
         let (kind, mut data) = (extensions.array()?, extensions.vector::<2>()?);
@@ -113,6 +121,13 @@ fn read_hello(mut body: Cursor<'_>) -> Option<ClientHello> {
         }
     }
     Some(hello)
+}
+
+/// Whether the first of `suites` that overt speaks is a ChaCha20 one.
+fn prefers_chacha(suites: &[u8]) -> bool {
+    let mut offered = suites.as_chunks().0.iter().map(|suite| CipherSuite::from(u16::from_be_bytes(*suite)));
+    let first = offered.find(|suite| provider().cipher_suites.iter().any(|ours| ours.suite() == *suite));
+    first.and_then(|suite| suite.as_str()).is_some_and(|name| name.contains("CHACHA20"))
 }
 
 /// Refuses a second name, since overt might judge one while the origin heeds the other.
@@ -184,7 +199,7 @@ mod tests {
     }
 
     fn tls(server_name: ServerName, may_be_http: bool) -> Result<Opening, MalformedHello> {
-        Ok(Opening::Tls(ClientHello { server_name, may_be_http }))
+        Ok(Opening::Tls(ClientHello { server_name, may_be_http, prefers_chacha: false }))
     }
 
     #[test]
