@@ -1,0 +1,114 @@
+//! Origins that follow a script.
+
+use std::net::TcpListener;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use rustls::ServerConfig;
+use socket2::{Domain, Socket, Type};
+
+use super::{Identity, Message, OK, Way, Wire, eventually};
+
+/// Listens on a port of its own until the tests end.
+#[derive(Clone)]
+pub(crate) struct Origin {
+    pub(crate) port: u16,
+    pub(crate) way: Way,
+    accepted: Arc<AtomicUsize>,
+    finished: Arc<AtomicUsize>,
+    requests: Arc<Mutex<Vec<Message>>>,
+}
+
+impl Origin {
+    /// Runs `script` on each connection.
+    pub(crate) fn new(way: Way, script: impl Fn(Wire, &Self) + Send + Sync + 'static) -> Self {
+        Self::with_tls(
+            (way == Way::Intercepted).then(|| Identity::site().server_config(rustls::ALL_VERSIONS)),
+            script,
+        )
+    }
+
+    pub(crate) fn with_tls(
+        tls: Option<Arc<ServerConfig>>,
+        script: impl Fn(Wire, &Self) + Send + Sync + 'static,
+    ) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let origin = Self {
+            port: listener.local_addr().unwrap().port(),
+            way: if tls.is_some() { Way::Intercepted } else { Way::Plain },
+            accepted: Arc::default(),
+            finished: Arc::default(),
+            requests: Arc::default(),
+        };
+        let shared = Arc::new((origin.clone(), tls, script));
+        thread::spawn(move || {
+            for tcp in listener.incoming() {
+                shared.0.accepted.fetch_add(1, SeqCst);
+                let (shared, wire) = (shared.clone(), Wire::new(tcp.unwrap()));
+                thread::spawn(move || {
+                    let (origin, tls, script) = &*shared;
+                    let wire = match tls {
+                        Some(config) => wire.accept(config.clone()),
+                        None => Ok(wire),
+                    };
+                    wire.into_iter().for_each(|wire| script(wire, origin));
+                    origin.finished.fetch_add(1, SeqCst);
+                });
+            }
+        });
+        origin
+    }
+
+    /// Gives every request the same `answer`.
+    pub(crate) fn answering(way: Way, answer: impl Into<Vec<u8>>) -> Self {
+        let answer = answer.into();
+        Self::new(way, move |wire, origin| origin.serve(wire, &answer))
+    }
+
+    pub(crate) fn ok(way: Way) -> Self {
+        Self::answering(way, OK)
+    }
+
+    pub(crate) fn serve(&self, mut wire: Wire, answer: impl AsRef<[u8]>) {
+        while wire.has_more() {
+            self.record(&mut wire);
+            wire.send(&answer);
+        }
+    }
+
+    /// Reads a request, and keeps it for the test to see.
+    pub(crate) fn record(&self, wire: &mut Wire) -> Message {
+        let request = wire.message();
+        self.requests.lock().unwrap().push(request.clone());
+        request
+    }
+
+    pub(crate) fn requests(&self) -> Vec<Message> {
+        self.requests.lock().unwrap().clone()
+    }
+
+    pub(crate) fn connections(&self) -> usize {
+        self.accepted.load(SeqCst)
+    }
+
+    /// Waits until a script has run to its end, so that its assertions have held.
+    #[track_caller]
+    pub(crate) fn finishes(&self) {
+        eventually("the origin's script", || (self.finished.load(SeqCst) > 0).then_some(()));
+    }
+
+    /// A request head for this origin as `a.test`. `line` is a method and a path, and `fields` end in CRLF.
+    pub(crate) fn request(&self, line: &str, fields: &str) -> String {
+        let ((method, path), host) = (line.split_once(' ').unwrap(), format!("a.test:{}", self.port));
+        let prefix = if self.way == Way::Plain { format!("http://{host}") } else { String::new() };
+        format!("{method} {prefix}{path} HTTP/1.1\r\nHost: {host}\r\n{fields}\r\n")
+    }
+}
+
+/// A port that refuses connections for as long as the socket is held.
+pub(crate) fn closed_port() -> (u16, Socket) {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.bind(&"127.0.0.1:0".parse::<std::net::SocketAddr>().unwrap().into()).unwrap();
+    (socket.local_addr().unwrap().as_socket().unwrap().port(), socket)
+}

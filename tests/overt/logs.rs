@@ -1,0 +1,85 @@
+//! What the log tells, and what it must not.
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::kit::{Origin, Overt, ROOT, Way, basic, client_config, command};
+
+#[test]
+fn a_session_is_told_in_text_and_json_with_no_secret() {
+    let mut proxy =
+        Overt::start(json!({"verbose": true, "log_dir": "logs", "access": {"users": {"al": "SECRET"}}}));
+    let answer = "HTTP/1.1 201 Made\r\nContent-Type: text/html; charset=utf-8\r\nSet-Cookie: SECRET\r\nContent-Length: 6\r\n\r\nSECRET";
+    let (origin, login) =
+        (Origin::answering(Way::Intercepted, answer), basic("Proxy-Authorization", "al:SECRET"));
+    let mut client =
+        proxy.connect_with("a.test", origin.port, &login).secure("a.test", proxy.trusting()).unwrap();
+    let request = origin
+        .request("POST /in\u{202e}?token=SECRET", "Authorization: SECRET\r\nContent-Length: 6\r\n")
+        + "SECRET";
+    client.send(&request).message();
+    proxy.signal(Signal::TERM);
+    proxy.process.exit();
+
+    proxy.logs(&["INFO", "mitm session start domain=a.test client=127.0.0.1"]);
+    proxy.logs(&[
+        "DEBUG",
+        "mitm request domain=a.test method=POST",
+        "status=201 content_type=text/html body_bytes=6",
+    ]);
+    proxy.logs(&[
+        "mitm session end domain=a.test requests=1",
+        &format!("bytes_in={} bytes_out={}", request.len(), answer.len()),
+    ]);
+    let (text, json) = (proxy.read("stderr"), proxy.read("logs/overt.log"));
+    for log in [&text, &json] {
+        assert!(
+            log.is_ascii()
+                && !log.contains("SECRET")
+                && !log.contains(login.trim().rsplit(' ').next().unwrap()),
+            "{log}"
+        );
+    }
+    let events: Vec<Value> = json.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert_eq!(events.len(), text.lines().count());
+    assert!(events.iter().any(|event| event["message"] == "mitm request" && event["status"] == 201));
+}
+
+#[test]
+fn requests_are_logged_only_when_asked_for() {
+    for log_requests in [false, true] {
+        let (proxy, origin) =
+            (Overt::start(json!({"log_requests": log_requests})), Origin::ok(Way::Intercepted));
+        proxy.get(&origin);
+        proxy.logs(&["mitm session end"]);
+        assert_eq!(proxy.read("stderr").contains("INFO  mitm request"), log_requests);
+    }
+}
+
+#[test]
+fn a_client_that_does_not_trust_the_ca_is_a_warning_with_the_likely_cause() {
+    let (proxy, origin) = (Overt::start(json!({})), Origin::ok(Way::Intercepted));
+    assert!(
+        proxy
+            .connect("a.test", origin.port)
+            .secure("a.test", client_config(&ROOT.cert, rustls::ALL_VERSIONS))
+            .is_err()
+    );
+    proxy.logs(&[
+        "WARN",
+        "client TLS handshake failed domain=a.test client=127.0.0.1",
+        "does not trust the CA",
+    ]);
+}
+
+#[test]
+fn the_key_log_covers_both_sides_and_is_warned_of() {
+    let proxy = Overt::start_in(Overt::prepare(json!({})), |folder| {
+        let mut command = command(folder, &["--init"]);
+        command.env("SSLKEYLOGFILE", "keys");
+        command
+    });
+    proxy.get(&Origin::ok(Way::Intercepted));
+    assert_eq!(proxy.read("keys").matches("CLIENT_TRAFFIC_SECRET_0").count(), 2);
+    proxy.logs(&["WARN", "SSLKEYLOGFILE"]);
+}

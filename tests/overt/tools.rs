@@ -1,0 +1,162 @@
+//! Clients and origins that others wrote. `.ci/run` installs them, and runs these with `--ignored`.
+
+use std::fs::{self, File};
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
+
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::kit::{Identity, Origin, Overt, Running, Way, closed_port, command, eventually, succeeds};
+
+/// Serves its own folder over TLS, takes uploads, and says in `/mark.js` how the request was marked.
+struct Nginx {
+    port: u16,
+    folder: TempDir,
+    _process: Running,
+}
+
+impl Nginx {
+    fn start() -> Self {
+        // nginx cannot choose a port, so it shares one that is held for it.
+        let ((port, held), folder, site) = (closed_port(), tempfile::tempdir().unwrap(), Identity::site());
+        held.set_reuse_address(true).unwrap();
+        let temp = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path temp;"))
+            .concat();
+        let config = format!(
+            "daemon off; master_process off; pid nginx.pid; events {{}}
+            http {{
+                {temp} access_log off; client_max_body_size 0; gzip on; gzip_types *; default_type text/html;
+                server {{
+                    listen 127.0.0.1:{port} ssl; ssl_certificate site.pem; ssl_certificate_key site.pem;
+                    root .; dav_methods PUT;
+                    location = /mark.js {{
+                        default_type text/javascript;
+                        return 200 'document.body.append(\"$host marked [$http_x_proxied_by]\")';
+                    }}
+                }}
+            }}"
+        );
+        fs::write(folder.path().join("nginx.conf"), config).unwrap();
+        fs::write(folder.path().join("site.pem"), site.cert + &site.key).unwrap();
+        fs::write(folder.path().join("index.html"), "<body><script src=/mark.js></script>").unwrap();
+        let process =
+            Command::new("nginx").args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder.path()).spawn();
+        let process = Running(process.expect("nginx is not on PATH"));
+        eventually("nginx", || TcpStream::connect(("127.0.0.1", port)).ok());
+        Self { port, folder, _process: process }
+    }
+}
+
+fn tool(folder: &TempDir, line: &str) -> Command {
+    let words = shlex::split(line).unwrap();
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]).current_dir(folder).env("HOME", folder.path()).stdin(Stdio::null());
+    command.env_remove("no_proxy").env_remove("NO_PROXY");
+    command
+}
+
+fn curl(proxy: &Overt, arguments: &str) -> String {
+    succeeds(&mut tool(
+        &proxy.folder,
+        &format!("curl -sS --fail --max-time 30 -x {} {arguments}", proxy.address),
+    ))
+}
+
+#[test]
+#[ignore = "needs curl"]
+fn the_printed_curl_line_works_as_it_stands() {
+    let arguments = ["--init", "--data-dir", "it's $HOME", "-a", "127.0.0.1:0"];
+    let proxy = Overt::start_in(tempfile::tempdir().unwrap(), |folder| command(folder, &arguments));
+    let printed = proxy.read("stdout");
+    let line = printed.lines().find(|line| line.contains("https://overt.test")).unwrap();
+    assert!(succeeds(tool(&proxy.folder, "sh -c").arg(line)).contains("\"status\":\"ok\""));
+}
+
+#[test]
+#[ignore = "needs curl and nginx"]
+fn curl_uploads_to_nginx_and_downloads_again() {
+    let (proxy, nginx) = (Overt::start(json!({"access": {"users": {"al": "x"}}})), Nginx::start());
+    let data: String = (0..500_000).map(|line| format!("{line}\n")).collect();
+    fs::write(proxy.path("upload"), &data).unwrap();
+    for (host, root) in [("a.test", "ca-cert.pem"), ("b.test", "root.pem")] {
+        let to = format!("--proxy-anyauth -U al:x --cacert {root} https://{host}:{}/{host}", nginx.port);
+        curl(&proxy, &format!("-T upload -H 'Transfer-Encoding: chunked' -H 'Expect: 100-continue' {to}"));
+        assert!(fs::read_to_string(nginx.folder.path().join(host)).unwrap() == data);
+        assert!(curl(&proxy, &format!("--compressed {to}")) == data);
+        assert_eq!(curl(&proxy, &format!("--range 2-4 --tls-max 1.2 {to}")), "1\n2");
+    }
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn openssl_strictly_verifies_the_leaves_of_each_kind_of_ca() {
+    let origin = Origin::ok(Way::Intercepted);
+    for (key, subject) in [
+        (None, ""),
+        (Some("genrsa -traditional -out ca-key.pem 3072"), "/DC=org/DC=example/OU=One/OU=Two/CN=Office"),
+        (Some("ecparam -genkey -name prime256v1 -out ca-key.pem"), "/CN=Café+OU=Both/C=FR"),
+        (Some("genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-384 -out ca-key.pem"), "/O=No common name"),
+    ] {
+        let folder = Overt::prepare(json!({}));
+        if let Some(key) = key {
+            succeeds(&mut tool(&folder, &format!("openssl {key}")));
+            let request = "openssl req -x509 -utf8 -key ca-key.pem -out ca-cert.pem -addext keyUsage=critical,keyCertSign -subj";
+            succeeds(tool(&folder, request).arg(subject));
+        }
+        let proxy = Overt::start_in(folder, |folder| command(folder, &["--init"]));
+        for version in ["-tls1_2", "-tls1_3"] {
+            let to =
+                format!("-proxy {} -connect a.test:{} -verify_hostname a.test", proxy.address, origin.port);
+            let line = format!(
+                "openssl s_client {version} {to} -CAfile ca-cert.pem -x509_strict -verify_return_error"
+            );
+            assert!(succeeds(&mut tool(&proxy.folder, &line)).contains("Verification: OK"), "{subject}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn tls_1_1_is_refused_and_not_tunnelled_instead() {
+    let (proxy, origin) = (Overt::start(json!({})), Origin::ok(Way::Intercepted));
+    let line = format!(
+        "openssl s_client -tls1_1 -cipher ALL:@SECLEVEL=0 -proxy {} -connect a.test:{}",
+        proxy.address, origin.port
+    );
+    assert!(!tool(&proxy.folder, &line).output().unwrap().status.success());
+    proxy.logs(&["WARN", "client TLS handshake failed domain=a.test"]);
+}
+
+#[test]
+#[ignore = "needs Chromium, certutil and nginx"]
+fn chromium_loads_a_page_intercepted_and_tunnelled() {
+    let (proxy, nginx) = (Overt::start(json!({})), Nginx::start());
+    let home = &proxy.folder;
+    fs::create_dir_all(proxy.path(".pki/nssdb")).unwrap();
+    succeeds(&mut tool(home, "certutil -d sql:.pki/nssdb -N --empty-password"));
+    for root in ["ca-cert.pem", "root.pem"] {
+        succeeds(&mut tool(home, &format!("certutil -d sql:.pki/nssdb -A -t C,, -n {root} -i {root}")));
+    }
+    // Only `.test` names go to the proxy and no other resolves, so nothing leaves the machine.
+    let pac = format!(
+        "function FindProxyForURL(_, host) {{ return /test$/.test(host) ? 'PROXY {}' : 'DIRECT' }}",
+        proxy.address
+    );
+    let pac = base64::Engine::encode(&base64::prelude::BASE64_STANDARD, pac);
+    let sandbox = if rustix::process::geteuid().is_root() { "--no-sandbox" } else { "" };
+    for (host, mark) in [("a.test", "overt"), ("b.test", "")] {
+        let line = format!(
+            "chromium --headless {sandbox} --user-data-dir=profile-{host} --no-first-run --disable-gpu --disable-quic \
+            --disable-background-networking --disable-component-update --disable-sync \
+            '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' \
+            --proxy-pac-url=data:application/x-ns-proxy-autoconfig;base64,{pac} --dump-dom https://{host}:{}/",
+            nginx.port
+        );
+        let browser =
+            tool(home, &line).stdout(File::create(proxy.path("dom")).unwrap()).stderr(Stdio::null()).spawn();
+        Running(browser.expect("chromium is not on PATH")).exit();
+        assert!(proxy.read("dom").contains(&format!("{host} marked [{mark}]")), "{}", proxy.read("dom"));
+    }
+}
