@@ -38,7 +38,7 @@ fn a_blocked_name_cannot_hide_inside_an_intercepted_connection() {
     let (proxy, origin) = (Overt::start(json!({"blocklist": ["ads.test"]})), Origin::ok(Way::Intercepted));
     let mut client = proxy.toward(&origin);
     for (target, host, status) in
-        [("/", "a.test", 200), ("/", "ADS.test:1", 403), ("https://ads.test/", "a.test", 403)]
+        [("/", "a.test", 200), ("/", "ADS.test:1", 403), ("h2://ads.test/", "a.test", 403)]
     {
         assert_eq!(
             client.send(format!("GET {target} HTTP/1.1\r\nHost: {host}\r\n\r\n")).message().status(),

@@ -116,3 +116,12 @@ fn version_and_completions_need_no_valid_settings() {
     }
     assert!(succeeds(&mut command(&folder, &["completions", "bash"])).contains("--intercept-all"));
 }
+
+#[test]
+fn validate_refuses_a_folder_that_a_start_could_not_make() {
+    for key in ["data_dir", "log_dir"] {
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join("overt.yml"), format!("{key}: overt.yml/below")).unwrap();
+        assert!(fails(&mut command(&folder, &["config", "validate"])).contains(key));
+    }
+}

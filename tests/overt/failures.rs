@@ -1,6 +1,7 @@
 //! Bad peers: what each is told, and that it costs only its own connection.
 
 use std::io::ErrorKind;
+use std::time::Duration;
 
 use rcgen::{BasicConstraints, IsCa, date_time_ymd};
 use serde_json::json;
@@ -46,6 +47,7 @@ fn what_is_no_request_is_refused_at_once() {
         ("\x16\x03\x01", 400),
         ("GET /\r\n", 400),
         ("GET / HTTP/1.1\r\n\r\n", 400),
+        ("GET a.test/ HTTP/1.1\r\nHost: a.test\r\n\r\n", 400),
         ("PRI * HTTP/2.0\r\n\r\n", 505),
         ("GET ftp://a.test/ HTTP/1.1\r\nHost: a.test\r\n\r\n", 400),
         ("GET http://al:pw@a.test/ HTTP/1.1\r\nHost: a.test\r\n\r\n", 400),
@@ -145,9 +147,7 @@ fn an_origin_that_cannot_prove_its_name_is_sent_nothing() {
         Identity::new(&[], Some(&ROOT), in_common_name_alone),
         Identity::new(&["a.test"], Some(&ROOT), |params| params.not_after = date_time_ymd(2001, 1, 1)),
     ] {
-        let origin = Origin::with_tls(Some(identity.server_config(rustls::ALL_VERSIONS)), |wire, origin| {
-            origin.serve(wire, OK)
-        });
+        let origin = Origin::showing(&identity);
         let answer = proxy.get(&origin);
         assert_eq!(answer.refusal(), (502, "tls_certificate_error"));
         assert!(answer.text().contains("certificate") && origin.requests().is_empty(), "{}", answer.text());
@@ -176,9 +176,7 @@ fn a_listed_self_signed_certificate_holds_for_its_own_name_and_dates() {
     .unwrap();
     let proxy = Overt::start_in(folder, |folder| command(folder, &["--init"]));
     for (identity, status) in cases {
-        let origin = Origin::with_tls(Some(identity.server_config(rustls::ALL_VERSIONS)), |wire, origin| {
-            origin.serve(wire, OK)
-        });
+        let origin = Origin::showing(&identity);
         assert_eq!(proxy.get(&origin).status(), status);
     }
 }
@@ -203,6 +201,10 @@ fn a_silent_origin_is_504() {
     let mute = Origin::new(Way::Plain, |mut wire, _| _ = wire.rest());
     let proxy = Overt::start(json!({"timeouts": {"response": "200ms"}}));
     assert_eq!(proxy.get(&mute).refusal(), (504, "http_response_timeout"));
+    assert_eq!(
+        proxy.ask(mute.request("PUT /", "Expect: 100-continue\r\nContent-Length: 1\r\n")).status(),
+        504
+    );
     let proxy = Overt::start(json!({"timeouts": {"connect": "200ms"}}));
     let answer =
         proxy.intercepted("a.test", mute.port).send("GET / HTTP/1.1\r\nHost: a.test\r\n\r\n").message();
@@ -236,4 +238,67 @@ fn whatever_stalls_is_closed_in_the_end() {
         [proxy.connect("b.test", origin.port), proxy.intercepted("a.test", origin.port), proxy.dial()];
     stalled[2].send(half.request("GET /", "")).head();
     assert!(stalled.iter_mut().all(|wire| !wire.has_more()));
+}
+
+#[test]
+fn a_listed_server_certificate_vouches_for_no_other() {
+    let appliance = Identity::new(&["b.test"], None, |_| {});
+    let folder = Overt::prepare(json!({"mitm": {"all": true}}));
+    std::fs::write(folder.path().join("root.pem"), &appliance.cert).unwrap();
+    let proxy = Overt::start_in(folder, |folder| command(folder, &["--init"]));
+    for (host, identity, status) in
+        [("a.test", Identity::new(&["a.test"], Some(&appliance), |_| {}), 502), ("b.test", appliance, 200)]
+    {
+        let origin = Origin::showing(&identity);
+        let mut client = proxy.intercepted(host, origin.port);
+        let answer = client.send(origin.request("GET /", "")).message();
+        assert_eq!(answer.status(), status);
+        assert!(status == 200 || (answer.text().contains("upstream.extra_roots") && !client.has_more()));
+    }
+}
+
+#[test]
+fn a_reset_that_the_upload_meets_still_cuts_the_response() {
+    let proxy = Overt::start(json!({}));
+    let (stalled, is_stalled) = std::sync::mpsc::channel();
+    let is_stalled = std::sync::Mutex::new(is_stalled);
+    let origin = Origin::new(Way::Plain, move |mut wire, _| {
+        wire.head();
+        wire.send("HTTP/1.1 200 OK\r\n\r\npart");
+        is_stalled.lock().unwrap().recv().unwrap();
+        wire.reset();
+    });
+    let mut client = proxy.dial();
+    client.send(origin.request("PUT /", "Content-Length: 9999999999\r\n")).until("part");
+    client.flood();
+    stalled.send(()).unwrap();
+    assert_eq!(client.rest().1, Some(ErrorKind::ConnectionReset));
+}
+
+#[test]
+fn the_wait_for_a_response_starts_when_the_request_ends() {
+    let proxy = Overt::start(json!({"timeouts": {"response": "1s"}}));
+    let origin = Origin::new(Way::Plain, |mut wire, _| {
+        wire.message();
+        std::thread::sleep(Duration::from_millis(50));
+        wire.send(OK);
+    });
+    let mut client = proxy.dial();
+    client.send(origin.request("PUT /", "Transfer-Encoding: chunked\r\n") + "1\r\nx\r\n");
+    std::thread::sleep(Duration::from_millis(1200));
+    assert_eq!(client.send("0\r\n\r\n").message().status(), 200);
+}
+
+#[test]
+fn endless_empty_lines_do_not_put_the_deadline_off() {
+    let proxy = Overt::start(json!({"timeouts": {"read_header": "100ms"}}));
+    let mut client = proxy.dial();
+    crate::kit::eventually("the close", || client.try_send(&b"\r\n".repeat(1 << 22)).err());
+}
+
+#[test]
+fn a_dead_target_is_logged_though_its_client_waits_to_be_spoken_to() {
+    let (proxy, (port, _held)) = (Overt::start(json!({"timeouts": {"read_header": "2s"}})), closed_port());
+    assert_eq!(proxy.connect("a.test", port).rest().1, Some(ErrorKind::ConnectionReset));
+    proxy.logs(&["ERROR", "upstream TCP dial failed domain=a.test"]);
 }

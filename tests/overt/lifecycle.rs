@@ -72,3 +72,13 @@ fn a_database_that_cannot_grow_stops_no_traffic() {
     });
     assert_eq!(proxy.get(&origin).status(), 200);
 }
+
+#[test]
+fn idle_origin_connections_give_way_when_descriptors_run_out() {
+    let (proxy, origin) = (limited("-n 48", json!({})), Origin::ok(Way::Plain));
+    let mut client = proxy.dial();
+    for index in 0..60 {
+        let request = origin.request("GET /", "").replace("a.test", &format!("n{index}.test"));
+        assert_eq!(client.send(request).message().status(), 200);
+    }
+}

@@ -1,7 +1,6 @@
 //! What crosses the proxy arrives as it was sent. Each case runs for plain HTTP and for intercepted TLS.
 
 use std::io::ErrorKind;
-use std::time::Duration;
 
 use serde_json::json;
 
@@ -135,9 +134,7 @@ fn a_client_that_does_not_read_holds_the_origin_back() {
         let origin = Origin::new(way, |mut wire, _| {
             wire.head();
             wire.send("HTTP/1.1 200 OK\r\nContent-Length: 9999999999\r\n\r\n");
-            wire.tcp.set_write_timeout(Some(Duration::from_millis(500))).unwrap();
-            // The kernel's own buffers take some tens of MiB.
-            assert!((0..128).any(|_| wire.try_send(&vec![0; 1 << 20]).is_err()));
+            wire.flood();
         });
         let mut client = proxy.toward(&origin);
         client.send(origin.request("GET /", "")).head();
@@ -256,12 +253,16 @@ fn pipelined_requests_are_answered_in_order_with_or_without_bodies() {
 #[test]
 fn a_sloppy_response_is_mended() {
     let proxy = Overt::start(json!({}));
-    let sloppy = "\r\nHTTP/1.1 200\nFolded: one\r\n\ttwo\nSpaced : x\nno colon\nContent-Length: 2\nContent-Length: 2, 2\n\nok";
+    let sloppy = "\r\nHTTP/1.1 200\nFolded: one\r\n\ttwo\nSpaced : x\nno colon\nSet-Cookie: a\x01b\rc\nContent-Length: 2\nContent-Length: 2, 2\n\nok";
     for way in WAYS {
         let answer = proxy.get(&Origin::answering(way, sloppy));
-        assert_eq!(answer.head, "HTTP/1.1 200 \r\nFolded: one two\r\nSpaced: x\r\nContent-Length: 2\r\n\r\n");
-        let loose_chunks = Origin::answering(way, format!("{CHUNKED}2  \nok\n0\n\n"));
-        assert_eq!(proxy.get(&loose_chunks).text(), "ok");
+        assert_eq!(
+            answer.head,
+            "HTTP/1.1 200 \r\nFolded: one two\r\nSpaced: x\r\nSet-Cookie: a b c\r\nContent-Length: 2\r\n\r\n"
+        );
+        let loose_chunks = Origin::answering(way, format!("{CHUNKED}2  \nok\n0\nA: b\n c\n\n"));
+        let answer = proxy.get(&loose_chunks);
+        assert_eq!((answer.text(), &*answer.trailers), ("ok", "A: b c\r\n"));
     }
 }
 
@@ -284,7 +285,11 @@ fn an_http_1_0_client_gets_no_chunks_and_no_interim_response() {
         let mut client = proxy.toward(&origin);
         for _ in 0..2 {
             let answer = client.send(old(&origin, "1.0\r\nConnection: Keep-Alive\r\n\r\n")).message();
-            assert_eq!(answer.field("connection"), Some("keep-alive"));
+            let is_kept = way == Way::Intercepted;
+            assert_eq!(answer.field("connection"), Some(if is_kept { "keep-alive" } else { "close" }));
+            if !is_kept {
+                client = proxy.toward(&origin);
+            }
         }
     }
 }
@@ -343,4 +348,16 @@ fn a_client_that_leaves_frees_a_silent_origin() {
         client.reset();
         origin.finishes();
     }
+}
+
+#[test]
+fn an_upgraded_connection_that_ends_with_no_close_notify_loses_nothing() {
+    let proxy = Overt::start(json!({}));
+    let origin = Origin::new(Way::Intercepted, |mut wire, _| {
+        wire.head();
+        wire.send("HTTP/1.1 101 Switching Protocols\r\nUpgrade: x\r\n\r\n").send(vec![7; 1 << 20]);
+    });
+    let mut client = proxy.toward(&origin);
+    client.send(origin.request("GET /", "Upgrade: x\r\nConnection: upgrade\r\n")).head();
+    assert!(client.rest() == (vec![7; 1 << 20], Some(ErrorKind::UnexpectedEof)));
 }

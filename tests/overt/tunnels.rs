@@ -107,6 +107,7 @@ fn a_blocked_sni_is_blocked_behind_any_host_however_it_is_sent() {
         }
     }
     assert_eq!(proxy.stats()["blocking"]["top_blocked"], json!([{"domain": "ads.test", "count": 8}]));
+    assert_eq!(proxy.stats()["traffic"]["total_requests"], 8);
 }
 
 #[test]
@@ -177,4 +178,46 @@ fn the_bytes_of_an_open_tunnel_are_counted() {
     eventually("the count", || {
         proxy.stats()["traffic"]["total_bytes_out"].as_u64().filter(|bytes| *bytes > 70_000)
     });
+}
+
+#[test]
+fn urgent_data_does_not_stop_a_tunnel() {
+    let proxy = Overt::start(json!({}));
+    let origin = Origin::new(Way::Plain, |mut wire, _| {
+        let heard = wire.until("\n");
+        wire.send(heard);
+    });
+    let mut client = proxy.connect("b.test", origin.port);
+    socket2::SockRef::from(&client.send("before ").tcp).send_out_of_band(b"!").unwrap();
+    assert_eq!(client.send("after\n").until("\n"), "before after\n");
+}
+
+#[test]
+fn a_reset_crosses_a_tunnel_that_is_blocked_both_ways() {
+    let proxy = Overt::start(json!({}));
+    let origin = Origin::new(Way::Plain, |mut wire, _| {
+        let error = (0..256).find_map(|_| wire.try_send(&vec![0; 1 << 20]).err());
+        assert_eq!(error.unwrap().kind(), ErrorKind::ConnectionReset);
+    });
+    let mut client = proxy.connect("b.test", origin.port);
+    client.flood();
+    client.reset();
+    origin.finishes();
+}
+
+#[test]
+fn an_origin_at_an_address_may_close_before_the_client_speaks() {
+    let (proxy, origin) = (Overt::start(json!({})), Origin::new(Way::Plain, |_, _| {}));
+    assert_eq!(proxy.connect("127.0.0.1", origin.port).rest(), (Vec::new(), None));
+}
+
+#[test]
+fn an_sni_that_is_no_name_cannot_slip_past_a_blocklist() {
+    let proxy = Overt::start(json!({"blocklist": ["ads.test"]}));
+    let origin = Origin::new(Way::Plain, |mut wire, _| assert_eq!(wire.rest().0, b""));
+    let mut bytes = hello("ads.testx443");
+    let at = bytes.windows(8).position(|window| window == b"ads.test").unwrap();
+    bytes[at + 8] = b':';
+    assert!(!proxy.connect("b.test", origin.port).send(bytes).has_more());
+    origin.finishes();
 }

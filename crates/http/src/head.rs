@@ -91,7 +91,8 @@ pub struct AbsoluteTarget<'a> {
 impl<'a> AbsoluteTarget<'a> {
     /// Splits `scheme://authority/rest`.
     pub fn parse(target: &'a [u8]) -> Option<Self> {
-        let (scheme, rest) = target.split_at(target.iter().position(|byte| !byte.is_ascii_alphabetic())?);
+        let is_in_scheme = |byte: &&u8| byte.is_ascii_alphanumeric() || b"+-.".contains(byte);
+        let (scheme, rest) = target.split_at(target.iter().take_while(is_in_scheme).count());
         let rest = rest.strip_prefix(b"://")?;
         let end = rest.iter().position(|byte| matches!(byte, b'/' | b'?' | b'#')).unwrap_or(rest.len());
         let (authority, rest) = rest.split_at(end);

@@ -17,9 +17,7 @@ pub async fn copy(from: &mut Reader<'_>, to: &mut Writer<'_>, count: &ByteCount)
         to.flush().await.map_err(CopyError::Write)?;
 
         #[cfg(target_os = "linux")]
-        if crate::splice::splice(from, to, count).await? == crate::splice::Outcome::Ended {
-            return Ok(());
-        }
+        crate::splice::splice(from, to, count).await?;
         if from.fill().await.map_err(CopyError::Read)? == 0 {
             return Ok(());
         }

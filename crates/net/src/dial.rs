@@ -8,7 +8,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::net::{TcpSocket, TcpStream};
 
-use crate::{Guard, Resolver, Stream, Target};
+use crate::{Guard, Resolver, Stream, Target, tcp};
 
 /// The Connection Attempt Delay that RFC 8305 §5 recommends.
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
@@ -29,7 +29,7 @@ impl Dialer {
     /// Connects to the first of the target's admitted addresses that answers.
     pub async fn dial(&self, client: IpAddr, target: &Target) -> Result<Stream, DialError> {
         let addresses = self.route(client, target).await?;
-        race(addresses, connect).await.map(Stream::new).map_err(DialError::Connect)
+        race(addresses, connect).await.map(tcp::stream).map_err(DialError::Connect)
     }
 
     /// The addresses that [`dial`](Self::dial) would try.
@@ -45,7 +45,7 @@ impl Dialer {
 }
 
 async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
-    TcpSocket::from_std_stream(crate::socket::open(address)?.into()).connect(address).await
+    TcpSocket::from_std_stream(tcp::open(address)?.into()).connect(address).await
 }
 
 /// Starts an attempt whenever one fails or the last has had its delay, and keeps the first that succeeds.
@@ -88,6 +88,14 @@ pub enum DialError {
     /// No address accepted the connection.
     #[error("{0}")]
     Connect(io::Error),
+}
+
+impl DialError {
+    /// Whether the cause is that overt, or the whole system, has no descriptor left.
+    pub fn is_out_of_descriptors(&self) -> bool {
+        // ENFILE and EMFILE, which have these numbers on every Unix.
+        matches!(self, Self::Lookup(error) | Self::Connect(error) if cfg!(unix) && matches!(error.raw_os_error(), Some(23 | 24)))
+    }
 }
 
 #[cfg(test)]

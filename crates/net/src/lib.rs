@@ -11,10 +11,10 @@ mod host;
 mod listen;
 mod pattern;
 mod resolve;
-mod socket;
 #[cfg(target_os = "linux")]
 mod splice;
 mod stream;
+mod tcp;
 
 pub use buffer::Buffer;
 pub use cidr::Cidr;

@@ -6,9 +6,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
 use serde_with::{DeserializeFromStr, SerializeDisplay};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 
-use crate::InvalidName;
+use crate::{InvalidName, Stream, tcp};
 
 /// The kernel lowers this to its own greatest value.
 const BACKLOG: i32 = 4096;
@@ -81,7 +81,7 @@ impl Listener {
     }
 
     fn bind_socket(address: SocketAddr) -> io::Result<Self> {
-        let socket = crate::socket::open(address)?;
+        let socket = tcp::open(address)?;
         if address.is_ipv6() {
             socket.set_only_v6(false)?;
         }
@@ -99,12 +99,12 @@ impl Listener {
     }
 
     /// The next connection and its client's address, an IPv4-mapped one as IPv4.
-    pub async fn accept(&self) -> io::Result<(TcpStream, IpAddr)> {
-        let (tcp, client) = self.socket.accept().await?;
+    pub async fn accept(&self) -> io::Result<(Stream, IpAddr)> {
+        let (socket, client) = self.socket.accept().await?;
         // Linux hands the listener's option down.
         if !cfg!(target_os = "linux") {
-            tcp.set_nodelay(true)?;
+            socket.set_nodelay(true)?;
         }
-        Ok((tcp, client.ip().to_canonical()))
+        Ok((tcp::stream(socket), client.ip().to_canonical()))
     }
 }

@@ -3,11 +3,13 @@
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Mutex;
 use std::task::{Context, Poll, ready};
 
 use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with};
+use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
@@ -21,39 +23,17 @@ thread_local! {
     static POOL: RefCell<Vec<Pipe>> = const { RefCell::new(Vec::new()) };
 }
 
-#[derive(PartialEq)]
-pub(crate) enum Outcome {
-    /// The source has ended, and all of it was sent on.
-    Ended,
-    /// One side is no bare socket, or no pipe can be had just now.
-    Unavailable,
-}
-
-/// Both sides' buffers must be empty. A pipe is held only while bytes are in it.
-pub(crate) async fn splice(
-    from: &Reader<'_>,
-    to: &Writer<'_>,
-    count: &ByteCount,
-) -> Result<Outcome, CopyError> {
+/// Moves bytes until an ordinary read is called for: at the end, at urgent data, or for want of a pipe.
+///
+/// It does nothing unless both sides are bare sockets. Their buffers must be empty.
+pub(crate) async fn splice(from: &Reader<'_>, to: &Writer<'_>, count: &ByteCount) -> Result<(), CopyError> {
     let (from, to) = (from.transport, to.transport);
     if lock(from).as_tcp().is_none() || lock(to).as_tcp().is_none() {
-        return Ok(Outcome::Unavailable);
+        return Ok(());
     }
-    loop {
-        let filled = when_ready(from, Interest::READABLE, |socket| {
-            let Some(pipe) = Pipe::take() else { return Ok(None) };
-            match transfer(socket, &pipe.input, PIPE_SIZE) {
-                Ok(held) => Ok(Some((pipe, held))),
-                Err(error) => {
-                    pipe.give_back();
-                    Err(error)
-                }
-            }
-        });
-        let Some((pipe, total)) = filled.await.map_err(CopyError::Read)? else {
-            return Ok(Outcome::Unavailable);
-        };
-        let mut held = total;
+    while let Some((pipe, mut held)) =
+        when_ready(from, Interest::READABLE, fill_pipe).await.map_err(CopyError::Read)?
+    {
         while held > 0 {
             let draining = when_ready(to, Interest::WRITABLE, |socket| transfer(&pipe.output, socket, held));
             let sent = draining.await.map_err(CopyError::Write)?;
@@ -61,10 +41,23 @@ pub(crate) async fn splice(
             held -= sent;
         }
         pipe.give_back();
-        if total == 0 {
-            return Ok(Outcome::Ended);
-        }
     }
+    Ok(())
+}
+
+/// A pipe with what `socket` had ready, and how much that is. A pipe is held only while bytes are in it.
+fn fill_pipe(socket: &TcpStream) -> io::Result<Option<(Pipe, usize)>> {
+    let Some(pipe) = Pipe::take() else { return Ok(None) };
+    let outcome = match transfer(socket, &pipe.input, PIPE_SIZE) {
+        Ok(held @ 1..) => return Ok(Some((pipe, held))),
+        // Splicing stops at urgent data as if nothing followed. A peek sees past it, or else would block too.
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+            SockRef::from(socket).peek(&mut [MaybeUninit::uninit()])
+        }
+        outcome => outcome,
+    };
+    pipe.give_back();
+    outcome.map(|_| None)
 }
 
 /// Runs `operation` whenever the socket is ready, until it does not block.

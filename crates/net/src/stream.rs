@@ -9,33 +9,28 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 
 use crate::{Buffer, lock};
 
 /// Writes shorter than this are gathered, since a copy costs less than a system call or a TLS record.
 const GATHER_BELOW: usize = 16 << 10;
 /// How long a closing connection is read from, so that a reset does not destroy its last answer.
-const LINGER: Duration = Duration::from_secs(2);
+const LINGER: Duration = Duration::from_secs(30);
+/// The silence that ends that wait sooner.
+const LINGER_SILENCE: Duration = Duration::from_secs(2);
 
 /// What carries a [`Stream`].
 pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
     /// Chooses whether the peer sees a reset, and not a clean end, when this is dropped.
     fn reset_on_drop(&mut self, reset: bool);
 
+    /// Makes the coming shutdown a bare one, with none of this layer's assurance that nothing was cut.
+    fn leave_end_unconfirmed(&mut self) {}
+
     /// The socket, if bytes go onto it unchanged.
     fn as_tcp(&self) -> Option<&TcpStream> {
         None
-    }
-}
-
-impl Transport for TcpStream {
-    fn reset_on_drop(&mut self, reset: bool) {
-        // This fails only on a socket that is already dead.
-        let _ = socket2::SockRef::from(&*self).set_linger(reset.then_some(Duration::ZERO));
-    }
-
-    fn as_tcp(&self) -> Option<&TcpStream> {
-        Some(self)
     }
 }
 
@@ -89,18 +84,18 @@ impl Stream {
         reader.bytes().is_empty() && reader.poll_fill(&mut Context::from_waker(Waker::noop())).is_pending()
     }
 
-    /// Ends the stream cleanly, and discards what the peer still sends for a moment (RFC 9112 §9.6).
+    /// Ends the stream cleanly, and discards what the peer still sends for a while (RFC 9112 §9.6).
     pub async fn close(mut self) {
         let (mut reader, mut writer) = self.split();
         let closing = async {
             writer.shutdown().await?;
-            while reader.fill().await? != 0 {
+            while timeout(LINGER_SILENCE, reader.fill()).await?? != 0 {
                 reader.take(usize::MAX);
             }
             io::Result::Ok(())
         };
         // However that went, nothing is left to do for the peer.
-        let _ = tokio::time::timeout(LINGER, closing).await;
+        let _ = timeout(LINGER, closing).await;
     }
 
     /// Ends the stream cleanly if that takes no waiting. For a peer that has nothing more to say.
@@ -184,6 +179,11 @@ impl Writer<'_> {
     pub async fn shutdown(&mut self) -> io::Result<()> {
         self.flush().await?;
         poll_fn(|cx| Pin::new(&mut **lock(self.transport)).poll_shutdown(cx)).await
+    }
+
+    /// See [`Transport::leave_end_unconfirmed`].
+    pub fn leave_end_unconfirmed(&mut self) {
+        lock(self.transport).leave_end_unconfirmed();
     }
 
     /// See [`Transport::reset_on_drop`].

@@ -7,20 +7,25 @@ use overt_net::{DialError, Dialer, Stream, Target};
 use overt_tls::{Connector, HandshakeError};
 use tokio::time::timeout;
 
-use crate::Route;
+use crate::{Pool, Route};
 
 /// Opens connections, each within one time limit that covers the look-up, TCP and TLS.
-#[derive(Debug)]
 pub struct Outbound {
     dialer: Dialer,
     connector: Connector,
     limit: Duration,
+    pool: Pool,
 }
 
 impl Outbound {
     /// Gives up on a connection after `limit`.
     pub fn new(dialer: Dialer, connector: Connector, limit: Duration) -> Self {
-        Self { dialer, connector, limit }
+        Self { dialer, connector, limit, pool: Pool::default() }
+    }
+
+    /// The connections that are already open, and idle.
+    pub fn pool(&self) -> &Pool {
+        &self.pool
     }
 
     /// Whether `target` is overt itself, as far as can be told without a look-up.
@@ -36,8 +41,16 @@ impl Outbound {
 
     /// A bare connection to `target`.
     pub async fn dial(&self, client: IpAddr, target: &Target) -> Result<Stream, OpenError> {
-        let dialled = timeout(self.limit, self.dialer.dial(client, target)).await;
-        Ok(dialled.map_err(|_| OpenError::DialTimeout(self.limit))??)
+        let dialling = async {
+            match self.dialer.dial(client, target).await {
+                Err(error) if error.is_out_of_descriptors() => {
+                    self.pool.clear();
+                    self.dialer.dial(client, target).await
+                }
+                outcome => outcome,
+            }
+        };
+        Ok(timeout(self.limit, dialling).await.map_err(|_| OpenError::DialTimeout(self.limit))??)
     }
 
     /// A connection for `route`, verified if it names anyone. `dialled` is an unused one to its target.
@@ -68,7 +81,7 @@ pub enum OpenError {
     #[error("it did not accept a connection within {0:?}")]
     DialTimeout(Duration),
     /// TLS failed, or the origin is not who it should be.
-    #[error("{0}")]
+    #[error("{0}{remedy}", remedy = .0.remedy().map(|remedy| format!(" ({remedy})")).unwrap_or_default())]
     Handshake(#[from] HandshakeError),
     /// TLS took too long.
     #[error("it did not finish its TLS handshake within {0:?}")]

@@ -10,13 +10,14 @@ use std::time::Duration;
 use overt_http::StatusCode;
 use overt_net::{DialError, Host, Stream, Target};
 use overt_outbound::{OpenError, Route};
-use overt_tls::{ClientHello, Opening, ServerName};
+use overt_tls::ClientHello;
 use tokio::time::Instant;
 
+use crate::opening::{self, Verdict};
 use crate::policy::is_reserved;
 use crate::refusal::Refusal;
 use crate::session::{Client, Session};
-use crate::{Action, opening, tunnel};
+use crate::{Action, tunnel};
 
 /// A TLS client speaks within a round trip. After this much silence, the origin may be the one to speak first.
 const SILENCE_BEFORE_DIAL: Duration = Duration::from_millis(250);
@@ -85,109 +86,102 @@ pub(crate) async fn serve(
     granted: Granted,
 ) -> Option<Intercepted> {
     let Granted { mut route, plan } = granted;
-    let timeouts = session.client.proxy.timeouts;
-    let (mut dialled, patience) = match plan {
-        Plan::Tunnel(origin) => (Some(origin), None),
-        Plan::Intercept => (None, Some(timeouts.read_header.0)),
-        Plan::AwaitName(origin) => (Some(origin), Some(timeouts.idle.0)),
-    };
-    let found = match patience {
-        Some(patience) => look(session, &mut stream, &route.target, &mut dialled, patience).await?,
-        None => Found::Opaque,
-    };
-    match found {
-        Found::Https { hello, name, deadline } => {
-            stream = handshake(session, stream, &hello, &name, deadline).await?;
-            route.verified_name = Some(name);
+    let (client, target) = (session.client, &route.target);
+    let (verdict, dialled) = match plan {
+        Plan::Tunnel(origin) => (Verdict::Relay, Some(origin)),
+        Plan::AwaitName(mut origin) => {
+            (await_name(session, &mut stream, &target.host, &mut origin).await, Some(origin))
         }
-        Found::Opaque if is_reserved(&route.target.host) => {}
-        Found::Opaque => {
-            relay(session, stream, &route.target, dialled).await;
-            return None;
+        Plan::Intercept => await_hello(session, &mut stream, target).await,
+    };
+    match verdict {
+        Verdict::Intercept { hello, name, deadline } => {
+            let stream = handshake(session, stream, &hello, &name, deadline).await?;
+            route.verified_name = Some(name);
+            return Some(Intercepted { stream, route, dialled });
+        }
+        Verdict::Relay if is_reserved(&target.host) => return Some(Intercepted { stream, route, dialled }),
+        Verdict::Relay => relay(session, stream, target, dialled).await,
+        Verdict::Blocked(name) => client.count_request(&name, false),
+        Verdict::Failed => {}
+    }
+    None
+}
+
+/// A tunnel until the client shows otherwise, so whatever the origin does first settles it.
+async fn await_name(
+    session: &mut Session<'_>,
+    stream: &mut Stream,
+    host: &Host,
+    origin: &mut Stream,
+) -> Verdict {
+    let (mut near, mut far) = (stream.reader(), origin.reader());
+    let client_is_first = async {
+        tokio::select! {
+            biased;
+            read = opening::first_bytes(&mut near) => read.map(|()| true),
+            read = far.fill() => read.map(|_| false),
+        }
+    };
+    let client_is_first = session.unless_idle(pin!(client_is_first)).await;
+    match client_is_first {
+        Ok(Ok(true)) => opening::judge(session.client, host, &mut near).await,
+        Ok(Ok(false)) => Verdict::Relay,
+        Ok(Err(_)) | Err(_) => {
+            stream.writer().reset_on_drop(true);
+            origin.writer().reset_on_drop(true);
+            Verdict::Failed
         }
     }
-    Some(Intercepted { stream, route, dialled })
 }
 
-enum Found {
-    /// TLS that is to be answered with a leaf for `name`.
-    Https { hello: ClientHello, name: Host, deadline: Instant },
-    /// Anything that is not to be read.
-    Opaque,
-}
-
-/// Looks at what comes first, waiting for at most `patience`. With no result, the connection is to be closed.
-async fn look(
+/// An interception unless the origin speaks first. Also returns the origin, if the wait was long enough to dial it.
+async fn await_hello(
     session: &mut Session<'_>,
     stream: &mut Stream,
     target: &Target,
-    dialled: &mut Option<Stream>,
-    patience: Duration,
-) -> Option<Found> {
-    let (client, host) = (session.client, &target.host);
-    let speaker =
-        session.watchdog.within(patience, pin!(first_speaker(client, stream, target, dialled))).await;
-    if speaker.ok()? == Speaker::Origin {
-        return Some(Found::Opaque);
-    }
-    let deadline = Instant::now() + client.proxy.timeouts.read_header.0;
-    let hello = match opening::read(&mut stream.reader(), deadline).await {
-        Ok(Opening::Tls(hello)) if hello.may_be_http => hello,
-        Ok(_) => return Some(Found::Opaque),
-        Err(error) => return handshake_failed(client, host, &error, false),
-    };
-    let sni = match &hello.server_name {
-        ServerName::Host(sni) if !is_reserved(host) => Some(sni),
-        ServerName::Host(_) | ServerName::Absent => None,
-        ServerName::Unreadable => {
-            return handshake_failed(client, host, &"the SNI is not a host name", false);
-        }
-    };
-    let decision = client.proxy.policy.connect(host, sni);
-    let name = sni.unwrap_or(host).clone();
-    match decision.action {
-        Action::Intercept => Some(Found::Https { hello, name, deadline }),
-        Action::Tunnel | Action::Forward => Some(Found::Opaque),
-        Action::Block => {
-            client.block(&name, &decision);
-            None
-        }
-    }
-}
-
-#[derive(PartialEq)]
-enum Speaker {
-    Client,
-    Origin,
-}
-
-async fn first_speaker(
-    client: Client<'_>,
-    stream: &mut Stream,
-    target: &Target,
-    dialled: &mut Option<Stream>,
-) -> Speaker {
+) -> (Verdict, Option<Stream>) {
+    let (client, host, mut reader) = (session.client, &target.host, stream.reader());
+    let mut dialled = None;
     let origin_speaks = async {
-        if dialled.is_none() && !is_reserved(&target.host) {
+        if !is_reserved(host) {
             tokio::time::sleep(SILENCE_BEFORE_DIAL).await;
-            // If this fails, a client that is merely slow still gets to learn why, from a dial of its own.
-            *dialled = client.proxy.outbound.dial(client.address, target).await.ok();
+            if let Ok(origin) = dialled.insert(client.proxy.outbound.dial(client.address, target).await) {
+                if origin.reader().fill().await.is_ok_and(|count| count > 0) {
+                    return;
+                }
+                // An origin that tires of the silence must not turn an interception into a tunnel.
+                dialled = None;
+            }
         }
-        if let Some(origin) = dialled
-            && origin.reader().fill().await.is_ok_and(|count| count > 0)
-        {
-            return;
-        }
-        // An origin that tires of the silence has not spoken, and must not turn interception into a tunnel.
-        *dialled = None;
+        // Even if the dial failed, a client that is merely slow can still be told why inside TLS.
         pending().await
     };
-    let mut reader = stream.reader();
-    tokio::select! {
-        biased;
-        _ = opening::first_bytes(&mut reader) => Speaker::Client,
-        () = origin_speaks => Speaker::Origin,
-    }
+    let client_is_first = async {
+        tokio::select! {
+            biased;
+            read = opening::first_bytes(&mut reader) => read.map(|()| true),
+            () = origin_speaks => Ok(false),
+        }
+    };
+    let client_is_first =
+        session.watchdog.within(client.proxy.timeouts.read_header.0, pin!(client_is_first)).await;
+    let verdict = match (client_is_first, &dialled) {
+        (Ok(Ok(true)), _) => opening::judge(client, host, &mut reader).await,
+        (Ok(Ok(false)), _) => Verdict::Relay,
+        (_, Some(Err(error))) => {
+            client.count_request(host, false);
+            client.log_unreachable(host, target, error);
+            stream.writer().reset_on_drop(true);
+            Verdict::Failed
+        }
+        (Ok(Err(_)), _) => Verdict::Failed,
+        (Err(_), _) => {
+            client.log_failed_handshake(host, &"the client sent nothing within timeouts.read_header", false);
+            Verdict::Failed
+        }
+    };
+    (verdict, dialled.and_then(Result::ok))
 }
 
 /// Tunnels to `target`, dialling it if that is still to be done.
@@ -225,19 +219,11 @@ async fn handshake(
         .inspect_err(|error| tracing::error!(domain = %name, client = %client.address, %error, "leaf cert generation failed"))
         .ok()?;
     match session.watchdog.within(limit, pin!(interceptor.acceptor.accept(stream, hello, leaf))).await {
-        Ok(Ok(stream)) => Some(stream),
-        Ok(Err(error)) => handshake_failed(client, name, &error, error.suggests_distrust()),
-        Err(_) => handshake_failed(client, name, &"it was not finished within timeouts.read_header", false),
+        Ok(Ok(stream)) => return Some(stream),
+        Ok(Err(error)) => client.log_failed_handshake(name, &error, error.suggests_distrust()),
+        Err(_) => {
+            client.log_failed_handshake(name, &"it was not finished within timeouts.read_header", false)
+        }
     }
-}
-
-fn handshake_failed<T>(
-    client: Client<'_>,
-    domain: &Host,
-    error: &dyn std::fmt::Display,
-    distrust: bool,
-) -> Option<T> {
-    let likely = distrust.then_some("the client does not trust the CA, or pins its certificates");
-    tracing::warn!(%domain, client = %client.address, %error, likely, "client TLS handshake failed");
     None
 }

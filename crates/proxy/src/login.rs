@@ -41,6 +41,12 @@ impl FromStr for Password {
             Self::MASK => {
                 Err("this is the mask that \"overt config dump\" prints: put the real password back")
             }
+            _ if ["$2a$", "$2b$", "$2y$", "$5$", "$6$", "$y$", "$apr1$"]
+                .iter()
+                .any(|kind| text.starts_with(kind)) =>
+            {
+                Err("this kind of hash is not supported: give the password itself, or an argon2 hash")
+            }
             _ if text.starts_with("$argon2") => {
                 let is_usable = |hash: &PasswordHash| {
                     hash.hash.is_some()

@@ -1,18 +1,25 @@
-//! Waiting for the first bytes of a connection, to learn what it is.
+//! The first bytes of a connection: reading them, and the verdict on them. Tunnels and interception share it.
 
-use overt_net::Reader;
-use overt_tls::{MalformedHello, Opening};
-use tokio::time::Instant;
+use std::fmt::Display;
 
-/// Why a client's first bytes could not be judged.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum OpeningError {
-    #[error(transparent)]
-    Malformed(#[from] MalformedHello),
-    #[error("the ClientHello was not finished within timeouts.read_header")]
-    Slow,
-    #[error(transparent)]
-    Io(#[from] std::io::Error),
+use overt_net::{Host, Reader};
+use overt_tls::{ClientHello, Opening};
+use tokio::time::{Instant, timeout_at};
+
+use crate::Action;
+use crate::policy::is_reserved;
+use crate::session::Client;
+
+/// What is to become of a connection, now that its client has spoken.
+pub(crate) enum Verdict {
+    /// It is HTTP in TLS, and is to be answered with a leaf for `name` by `deadline`.
+    Intercept { hello: ClientHello, name: Host, deadline: Instant },
+    /// It is not to be read.
+    Relay,
+    /// Its SNI is blocked. That is logged and counted as a block, but not as a request.
+    Blocked(Host),
+    /// It failed, and the log says why.
+    Failed,
 }
 
 /// Waits, with no limit, until the client has said anything or has closed.
@@ -23,15 +30,36 @@ pub(crate) async fn first_bytes(client: &mut Reader<'_>) -> std::io::Result<()> 
     Ok(())
 }
 
-/// Reads on until the opening can be told, and leaves all of it in the buffer. One that ends early is not TLS.
-pub(crate) async fn read(client: &mut Reader<'_>, deadline: Instant) -> Result<Opening, OpeningError> {
-    loop {
-        let opening = Opening::read(client.bytes())?;
-        if opening != Opening::Incomplete {
-            return Ok(opening);
+/// Reads on until the opening of a connection to `host` can be told, and leaves all of it in the buffer.
+pub(crate) async fn judge(client: Client<'_>, host: &Host, reader: &mut Reader<'_>) -> Verdict {
+    let deadline = Instant::now() + client.proxy.timeouts.read_header.0;
+    let failed = |error: &dyn Display| {
+        client.log_failed_handshake(host, error, false);
+        Verdict::Failed
+    };
+    let hello = loop {
+        match Opening::read(reader.bytes()) {
+            Ok(Opening::Tls(hello)) => break hello,
+            Ok(Opening::NotTls) => return Verdict::Relay,
+            Ok(Opening::Incomplete) => {}
+            Err(error) => return failed(&error),
         }
-        if tokio::time::timeout_at(deadline, client.fill()).await.map_err(|_| OpeningError::Slow)?? == 0 {
-            return Ok(Opening::NotTls);
+        match timeout_at(deadline, reader.fill()).await {
+            // No handshake can come of a hello that ends early.
+            Ok(Ok(0)) => return Verdict::Relay,
+            Ok(Ok(_)) => {}
+            Ok(Err(error)) => return failed(&error),
+            Err(_) => return failed(&"the ClientHello was not finished within timeouts.read_header"),
         }
+    };
+    let sni = hello.server_name.as_ref().filter(|_| !is_reserved(host));
+    let (decision, name) = (client.proxy.policy.connect(host, sni), sni.unwrap_or(host).clone());
+    match decision.action {
+        Action::Block => {
+            client.block(&name, &decision);
+            Verdict::Blocked(name)
+        }
+        Action::Intercept if hello.may_be_http => Verdict::Intercept { hello, name, deadline },
+        _ => Verdict::Relay,
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use overt_ca::Leaves;
 use overt_filter::Rewriter;
 use overt_net::{Cidr, Listener, Stream};
-use overt_outbound::{Outbound, Pool};
+use overt_outbound::Outbound;
 use overt_tls::Acceptor;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -32,8 +32,6 @@ pub struct Proxy {
     pub interceptor: Option<Interceptor>,
     /// The way to origins.
     pub outbound: Outbound,
-    /// Their idle connections.
-    pub pool: Pool,
     /// The clients that are served. Empty means loopback and private ranges.
     pub clients: Vec<Cidr>,
     /// The logins that proxying needs, if any.
@@ -75,7 +73,7 @@ impl Proxy {
         let admission = Admission::new(self.clients.clone(), self.limits.connections_per_client.get());
         let refusing = Semaphore::new(MAX_REFUSING);
         let server = Arc::new(Server { proxy: self, admission, refusing, stop: CancellationToken::new() });
-        let Proxy { pool, timeouts, .. } = &server.proxy;
+        let (pool, timeouts) = (server.proxy.outbound.pool(), server.proxy.timeouts);
 
         let mut connections = JoinSet::new();
         tokio::select! {
@@ -107,14 +105,14 @@ impl Server {
                 accepted = listener.accept() => accepted,
             };
             match accepted {
-                Ok((tcp, address)) => _ = connections.spawn(self.clone().serve(Stream::new(tcp), address)),
+                Ok((stream, address)) => _ = connections.spawn(self.clone().serve(stream, address)),
                 Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     if warned_at.is_none_or(|at| at.elapsed() >= Duration::from_secs(10)) {
                         warned_at = Some(tokio::time::Instant::now());
                         tracing::warn!(%error, remedy = "raise the limit on open files", "cannot accept connections");
                     }
-                    self.proxy.pool.clear();
+                    self.proxy.outbound.pool().clear();
                     tokio::time::sleep(ACCEPT_PAUSE).await;
                 }
             }

@@ -1,5 +1,6 @@
 //! What follows a client's connection through every stage: who it is, its time limits and its counts.
 
+use std::fmt::Display;
 use std::net::IpAddr;
 use std::pin::Pin;
 use std::time::Duration;
@@ -42,6 +43,7 @@ impl Client<'_> {
     /// Counts the decision on `host`, and turns a block into its refusal.
     pub(crate) fn enforce(&self, host: &Host, decision: &Decision) -> Result<(), Refusal> {
         if decision.action == Action::Block {
+            self.count_request(host, false);
             self.block(host, decision);
             return Err(Refusal::blocked(host, decision));
         }
@@ -54,7 +56,7 @@ impl Client<'_> {
     /// Counts and logs a block.
     pub(crate) fn block(&self, host: &Host, decision: &Decision) {
         tracing::debug!(domain = %host, client = %self.address, reason = %decision, "blocked");
-        self.count(Some(host), Counts { requests: 1, blocked: 1, ..Counts::default() });
+        self.count(Some(host), Counts { blocked: 1, ..Counts::default() });
     }
 
     pub(crate) fn log_unreachable(&self, domain: &Host, upstream: &Target, error: &OpenError) {
@@ -70,6 +72,12 @@ impl Client<'_> {
                 tracing::error!(%domain, %client, %upstream, %error, "upstream TLS handshake failed");
             }
         }
+    }
+
+    pub(crate) fn log_failed_handshake(&self, domain: &Host, error: &dyn Display, suggests_distrust: bool) {
+        let likely =
+            suggests_distrust.then_some("the client does not trust the CA, or pins its certificates");
+        tracing::warn!(%domain, client = %self.address, %error, likely, "client TLS handshake failed");
     }
 
     pub(crate) fn count_request(&self, host: &Host, is_intercepted: bool) {

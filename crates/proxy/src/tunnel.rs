@@ -1,14 +1,17 @@
 //! Relaying two streams unread. A half-close crosses as a half-close, and a reset as a reset.
 
+use std::io::ErrorKind;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use overt_net::{ByteCount, CopyError, Host, Reader, Stream, Writer, copy};
-use overt_tls::{ClientHello, Opening, ServerName};
-use tokio::time::Instant;
 
+use crate::opening::{self, Verdict};
 use crate::session::{Client, Session};
-use crate::{Action, opening};
+
+/// Once a peer takes no more, how long what it said before it left may still take to cross the other way.
+const LAST_WORDS: Duration = Duration::from_secs(1);
 
 /// The tunnel cannot go on, and both ends are to be reset.
 struct Broken;
@@ -36,7 +39,7 @@ pub(crate) async fn run(session: &mut Session<'_>, mut near: Stream, mut far: St
         let down = one_way(&mut from_origin, &mut to_client, &client.traffic.to_client.bytes, &write_failed);
         tokio::try_join!(up, down)
     };
-    if matches!(session.unless_idle(pin!(both)).await, Ok(Ok(_))) && !write_failed.load(Relaxed) {
+    if matches!(session.unless_idle(pin!(both)).await, Ok(Ok(_))) {
         to_client.reset_on_drop(false);
         to_origin.reset_on_drop(false);
     }
@@ -48,32 +51,30 @@ async fn one_way(
     count: &ByteCount,
     write_failed: &AtomicBool,
 ) -> Result<(), Broken> {
-    match copy(from, to, count).await {
-        // A failed write uses up the socket's error, after which its reset reads as a clean end.
-        Ok(()) if write_failed.load(Relaxed) => return Err(Broken),
-        Ok(()) if to.shutdown().await.is_ok() => {}
+    let sent = match copy(from, to, count).await {
+        // A failed splice uses up the socket's error, after which its reset reads as a clean end.
+        _ if write_failed.load(Relaxed) => return Err(Broken),
+        Ok(()) => to.shutdown().await,
+        // TLS that ends with no close_notify is common, and crosses as just that.
+        Err(CopyError::Read(error)) if error.kind() == ErrorKind::UnexpectedEof => {
+            to.leave_end_unconfirmed();
+            to.shutdown().await
+        }
         Err(CopyError::Read(_)) => return Err(Broken),
-        // What that peer said before it left may still be on its way in the other direction.
-        Ok(()) | Err(CopyError::Write(_)) => write_failed.store(true, Relaxed),
+        Err(CopyError::Write(error)) => Err(error),
+    };
+    if sent.is_err() {
+        write_failed.store(true, Relaxed);
+        tokio::time::sleep(LAST_WORDS).await;
     }
-    Ok(())
+    sent.map_err(|_| Broken)
 }
 
 async fn check_sni(client: Client<'_>, host: &Host, reader: &mut Reader<'_>) -> Result<(), Broken> {
     opening::first_bytes(reader).await.map_err(|_| Broken)?;
-    match opening::read(reader, Instant::now() + client.proxy.timeouts.read_header.0).await {
-        Ok(Opening::Tls(ClientHello { server_name: ServerName::Host(sni), .. })) => {
-            let decision = client.proxy.policy.connect(host, Some(&sni));
-            if decision.action == Action::Block {
-                client.block(&sni, &decision);
-                return Err(Broken);
-            }
-            Ok(())
-        }
-        Ok(_) => Ok(()),
-        Err(error) => {
-            tracing::warn!(domain = %host, client = %client.address, %error, "tunnel closed, since its SNI cannot be read");
-            Err(Broken)
-        }
+    match opening::judge(client, host, reader).await {
+        // It is too late to intercept once the origin has spoken.
+        Verdict::Relay | Verdict::Intercept { .. } => Ok(()),
+        Verdict::Blocked(_) | Verdict::Failed => Err(Broken),
     }
 }

@@ -1,10 +1,11 @@
 //! Time limits for a connection, on one timer that is seldom touched.
 
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep};
 
 /// A wait took longer than its limit.
@@ -31,24 +32,24 @@ impl Watchdog {
         self.while_moving(move || limit, || false, work)
     }
 
-    /// Gives `work` at most `limit` since it began, or since `has_moved` last said so.
+    /// Gives `work` at most `limit` since it began, since `has_moved` last said so, or since the limit changed.
     pub(crate) fn while_moving<F: Future>(
         &mut self,
         limit: impl Fn() -> Duration,
         mut has_moved: impl FnMut() -> bool,
         mut work: Pin<&mut F>,
     ) -> impl Future<Output = Result<F::Output, TimedOut>> {
-        let mut since = None;
+        let mut allowed: Option<(Duration, Instant)> = None;
         poll_fn(move |cx| {
             let outcome = work.as_mut().poll(cx);
-            if has_moved() {
-                since = None;
-            }
+            let limit = limit();
+            let has_moved = has_moved();
+            allowed.take_if(|(earlier, _)| has_moved || *earlier != limit);
             match outcome {
                 Poll::Ready(output) => Poll::Ready(Ok(output)),
-                Poll::Pending => {
-                    self.poll_until(cx, *since.get_or_insert_with(Instant::now) + limit()).map(Err)
-                }
+                Poll::Pending => self
+                    .poll_until(cx, allowed.get_or_insert_with(|| (limit, Instant::now() + limit)).1)
+                    .map(Err),
             }
         })
     }
@@ -58,7 +59,8 @@ impl Watchdog {
             self.timer.as_mut().reset(deadline);
         }
         loop {
-            ready!(self.timer.as_mut().poll(cx));
+            // A peer that never lets up uses all of the task's budget, which must not silence the timer.
+            ready!(pin!(unconstrained(self.timer.as_mut())).poll(cx));
             if self.timer.deadline() >= deadline {
                 return Poll::Ready(TimedOut);
             }
@@ -71,7 +73,6 @@ impl Watchdog {
 mod tests {
     use std::cell::Cell;
     use std::future::pending;
-    use std::pin::pin;
 
     use super::*;
 

@@ -35,6 +35,9 @@ pub enum StartError {
     /// `data_dir` cannot be made.
     #[error("cannot make the data folder {0}: {1}; choose another with --data-dir")]
     DataDir(PathBuf, io::Error),
+    /// A file stands where the named setting needs a folder.
+    #[error("{1} is not a folder: choose another {0}")]
+    NotFolder(&'static str, PathBuf),
     /// `stats.db` cannot be used.
     #[error(transparent)]
     Store(#[from] overt_store::Error),

@@ -13,6 +13,13 @@ pub async fn validate(settings: &Settings) -> Result<(), StartError> {
     let policy = settings.policy();
     let authority = load_authority(settings, &policy, false)?;
     Roots::load(&settings.extra_roots())?;
+    for (key, folder) in [("data_dir", Some(&settings.data_dir)), ("log_dir", settings.log_dir.as_ref())] {
+        // A start would make what is missing, below the nearest thing that exists.
+        let nearest = folder.and_then(|folder| folder.ancestors().find(|path| path.exists()));
+        if let Some(file) = nearest.filter(|path| !path.is_dir()) {
+            return Err(StartError::NotFolder(key, file.into()));
+        }
+    }
     if let Some(store) = count_store(settings) {
         unless_passing(store.check().await)?;
     }

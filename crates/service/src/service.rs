@@ -7,7 +7,7 @@ use overt_ca::{Authority, Blueprint, Leaves};
 use overt_console::{Console, Sources};
 use overt_filter::{Modifier, Rewriter};
 use overt_net::{Dialer, Listener};
-use overt_outbound::{Outbound, Pool};
+use overt_outbound::Outbound;
 use overt_proxy::{Interceptor, Logins, Proxy, Saver, Stats};
 use overt_settings::Settings;
 use overt_tls::{Acceptor, Connector, Roots};
@@ -68,7 +68,6 @@ impl Service {
                 .map(|leaves| Acceptor::new().map(|acceptor| Interceptor { leaves, acceptor }))
                 .transpose()?,
             outbound: Outbound::new(dialer, connector, settings.timeouts.connect.0),
-            pool: Pool::default(),
             clients: settings.access.clients.clone(),
             logins: Logins::new(settings.access.users.clone()),
             limits: settings.limits,

@@ -192,7 +192,8 @@ const EXPIRE: &str =
 const TRIM: &str = "
     DELETE FROM counts WHERE span = $1 AND (kind, start, name) IN (
         SELECT kind, start, name FROM (
-            SELECT kind, start, name, ROW_NUMBER() OVER (PARTITION BY kind, start ORDER BY requests DESC) AS place
+            SELECT kind, start, name, ROW_NUMBER() OVER (PARTITION BY kind, start ORDER BY requests + blocked DESC)
+                AS place
             FROM counts WHERE span = $1 AND kind IN ('domain', 'client') AND start >= $2
         ) AS ranked WHERE place > $3)";
 

@@ -3,6 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use overt_net::{Host, Stream};
+use rustls::client::Resumption;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{self, cipher_suite};
 use rustls::pki_types::ServerName;
@@ -92,6 +93,8 @@ impl Connector {
             .with_custom_certificate_verifier(Arc::new(roots))
             .with_no_client_auth();
         config.alpn_protocols = vec![b"http/1.1".into()];
+        // A resumed session would skip verification, and let an origin link one client to another.
+        config.resumption = Resumption::disabled();
         config.key_log = KEY_LOG.clone();
         Ok(Self { config: Arc::new(config) })
     }

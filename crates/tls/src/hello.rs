@@ -33,27 +33,16 @@ pub enum Opening {
 /// What a client asks of a TLS server.
 #[derive(Debug, PartialEq, Eq)]
 pub struct ClientHello {
-    /// The SNI.
-    pub server_name: ServerName,
+    /// The SNI (RFC 6066 §3): a name, or against that RFC an address.
+    pub server_name: Option<Host>,
     /// False if there is an ALPN list and it names no version of HTTP.
     pub may_be_http: bool,
     pub(crate) prefers_chacha: bool,
 }
 
-/// The Server Name Indication (RFC 6066 §3).
-#[derive(Debug, PartialEq, Eq)]
-pub enum ServerName {
-    /// There is none.
-    Absent,
-    /// A name, or against the RFC an address.
-    Host(Host),
-    /// Text that no host is called.
-    Unreadable,
-}
-
 /// Bytes that start as a ClientHello and then break its syntax or the size limit.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the ClientHello is malformed or over 64 KiB")]
+#[error("the ClientHello is malformed, is over 64 KiB, or has an SNI that is no host name")]
 pub struct MalformedHello;
 
 impl Opening {
@@ -106,11 +95,8 @@ fn read_hello(mut body: Cursor<'_>) -> Option<ClientHello> {
     let _session_id = body.vector::<1>()?;
     let suites = body.vector::<2>()?;
     let _compression = body.vector::<1>()?;
-    let mut hello = ClientHello {
-        server_name: ServerName::Absent,
-        may_be_http: true,
-        prefers_chacha: prefers_chacha(suites.0),
-    };
+    let mut hello =
+        ClientHello { server_name: None, may_be_http: true, prefers_chacha: prefers_chacha(suites.0) };
     let mut extensions = if body.0.is_empty() { body } else { body.vector::<2>()? };
     while !extensions.0.is_empty() {
         let (kind, mut data) = (extensions.array()?, extensions.vector::<2>()?);
@@ -130,17 +116,12 @@ fn prefers_chacha(suites: &[u8]) -> bool {
     first.and_then(|suite| suite.as_str()).is_some_and(|name| name.contains("CHACHA20"))
 }
 
-/// Refuses a second name, since overt might judge one while the origin heeds the other.
-fn read_names(mut list: Cursor<'_>, found: &mut ServerName) -> Option<()> {
+/// Refuses a second name, or one that is no host's, since an origin might read a name there that overt did not judge.
+fn read_names(mut list: Cursor<'_>, found: &mut Option<Host>) -> Option<()> {
     while !list.0.is_empty() {
         let ([kind], name) = (list.array()?, list.vector::<2>()?);
-        if kind == HOST_NAME {
-            let host = str::from_utf8(name.0).ok().and_then(|name| name.parse().ok());
-            if std::mem::replace(found, host.map_or(ServerName::Unreadable, ServerName::Host))
-                != ServerName::Absent
-            {
-                return None;
-            }
+        if kind == HOST_NAME && found.replace(str::from_utf8(name.0).ok()?.parse().ok()?).is_some() {
+            return None;
         }
     }
     Some(())
@@ -198,7 +179,7 @@ mod tests {
         message.chunks(record_size).flat_map(|chunk| [vec![22, 3, 1], vector(2, chunk)].concat()).collect()
     }
 
-    fn tls(server_name: ServerName, may_be_http: bool) -> Result<Opening, MalformedHello> {
+    fn tls(server_name: Option<Host>, may_be_http: bool) -> Result<Opening, MalformedHello> {
         Ok(Opening::Tls(ClientHello { server_name, may_be_http, prefers_chacha: false }))
     }
 
@@ -214,13 +195,13 @@ mod tests {
         for (protocols, http) in
             [(&["mqtt"][..], false), (&["acme-tls/1", "h2"], true), (&["http/1.1"], true)]
         {
-            assert_eq!(Opening::read(&hello(&[alpn(protocols)], 999)), tls(ServerName::Absent, http));
+            assert_eq!(Opening::read(&hello(&[alpn(protocols)], 999)), tls(None, http));
         }
     }
 
     #[test]
     fn odd_names_are_not_mistaken_for_none() {
-        assert_eq!(Opening::read(&hello(&[sni("a.test\0")], 999)), tls(ServerName::Unreadable, true));
+        assert_eq!(Opening::read(&hello(&[sni("a.test\0")], 999)), Err(MalformedHello));
         assert_eq!(Opening::read(&hello(&[sni("a.test"), sni("b.test")], 999)), Err(MalformedHello));
     }
 
@@ -236,7 +217,7 @@ mod tests {
             let bytes = hello(&[alpn(&["h2"]), sni("A.test.")], record_size);
             prop_assert_eq!(Opening::read(&bytes[..cut.index(bytes.len())]), Ok(Opening::Incomplete));
             let followed = [&bytes[..], b"\x17\x03\x03"].concat();
-            prop_assert_eq!(Opening::read(&followed), tls(ServerName::Host("a.test".parse().unwrap()), true));
+            prop_assert_eq!(Opening::read(&followed), tls(Some("a.test".parse().unwrap()), true));
         }
 
         #[test]

@@ -3,12 +3,13 @@
 //! This crate is internal to overt, and its API may change in any release.
 
 mod config;
+mod error;
 mod hello;
 pub mod pem;
 mod stream;
 mod verify;
 
 pub use config::{Acceptor, Connector, Negotiated, provider};
-pub use hello::{ClientHello, MalformedHello, Opening, ServerName};
-pub use stream::HandshakeError;
+pub use error::HandshakeError;
+pub use hello::{ClientHello, MalformedHello, Opening};
 pub use verify::Roots;

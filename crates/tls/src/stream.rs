@@ -8,8 +8,10 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use overt_net::{Buffer, Stream, Transport};
-use rustls::{AlertDescription, Connection};
+use rustls::Connection;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::HandshakeError;
 
 /// Ciphertext that may wait for the socket: one full buffer, with room for a head and the records' overhead.
 const SEND_LIMIT: usize = Buffer::SIZE + (32 << 10);
@@ -20,13 +22,14 @@ pub(crate) struct TlsStream {
     ciphertext: Buffer,
     /// A failure that must wait until the plaintext ahead of it has been read.
     failure: Option<io::Error>,
+    confirms_end: bool,
 }
 
 impl TlsStream {
     pub(crate) fn new(stream: Stream, mut connection: Connection) -> Self {
         connection.set_buffer_limit(Some(SEND_LIMIT));
         let (transport, ciphertext) = stream.into_parts();
-        Self { connection: Box::new(connection), transport, ciphertext, failure: None }
+        Self { connection: Box::new(connection), transport, ciphertext, failure: None, confirms_end: true }
     }
 
     pub(crate) fn connection(&self) -> &Connection {
@@ -158,7 +161,9 @@ impl AsyncWrite for TlsStream {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.connection.send_close_notify();
+        if self.confirms_end {
+            self.connection.send_close_notify();
+        }
         ready!(self.poll_send(cx))?;
         Pin::new(&mut *self.transport).poll_shutdown(cx)
     }
@@ -167,6 +172,10 @@ impl AsyncWrite for TlsStream {
 impl Transport for TlsStream {
     fn reset_on_drop(&mut self, reset: bool) {
         self.transport.reset_on_drop(reset);
+    }
+
+    fn leave_end_unconfirmed(&mut self) {
+        self.confirms_end = false;
     }
 }
 
@@ -200,43 +209,5 @@ impl Write for NonBlocking<'_, '_> {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
-    }
-}
-
-/// Why a TLS handshake did not finish.
-#[derive(Debug, thiserror::Error)]
-pub enum HandshakeError {
-    /// One side refused the other.
-    #[error(transparent)]
-    Tls(#[from] rustls::Error),
-    /// The peer went away.
-    #[error("the connection closed during the handshake")]
-    Closed,
-    /// The transport failed.
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
-impl HandshakeError {
-    /// Whether overt refused the peer's certificate.
-    pub fn is_bad_certificate(&self) -> bool {
-        matches!(
-            self,
-            Self::Tls(rustls::Error::InvalidCertificate(_) | rustls::Error::NoCertificatesPresented)
-        )
-    }
-
-    /// Whether the peer acted as one does that refuses overt's certificate.
-    ///
-    /// Some clients say so in an alert, some send that alert unencrypted, and some just hang up.
-    pub fn suggests_distrust(&self) -> bool {
-        use AlertDescription::{BadCertificate, CertificateUnknown, UnknownCA};
-        match self {
-            Self::Tls(rustls::Error::AlertReceived(alert)) => {
-                matches!(alert, UnknownCA | BadCertificate | CertificateUnknown)
-            }
-            Self::Tls(error) => matches!(error, rustls::Error::DecryptError),
-            Self::Closed | Self::Io(_) => true,
-        }
     }
 }

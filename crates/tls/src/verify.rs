@@ -1,6 +1,6 @@
 //! Whom overt trusts as an origin: the system's roots and the operator's.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -9,6 +9,7 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, RootCertStore, SignatureScheme};
 use x509_parser::parse_x509_certificate;
+use x509_parser::x509::X509Version;
 
 use crate::{pem, provider};
 
@@ -33,7 +34,7 @@ impl Roots {
         let mut roots = Self { anchors: RootCertStore::empty(), self_signed: Vec::new() };
         for path in extra {
             for der in pem::certificates(path)? {
-                roots.add(der).ok_or_else(|| pem::Error::Damaged(path.clone()))?;
+                roots.add(der, path).ok_or_else(|| pem::Error::Damaged(path.clone()))?;
             }
         }
         let (added, _) =
@@ -44,10 +45,23 @@ impl Roots {
         Ok(roots)
     }
 
-    fn add(&mut self, der: CertificateDer<'static>) -> Option<()> {
-        self.anchors.add(der.clone()).ok()?;
+    fn add(&mut self, der: CertificateDer<'static>, path: &Path) -> Option<()> {
         let (_, parsed) = parse_x509_certificate(&der).ok()?;
-        if parsed.subject().as_raw() == parsed.issuer().as_raw() {
+        // Path building asks nothing of an anchor, so a server's own certificate would vouch for every name.
+        // Version 1 has no extensions to say which it is.
+        let may_sign = parsed.key_usage().ok()?.is_none_or(|usage| usage.value.key_cert_sign());
+        let is_ca = (parsed.is_ca() && may_sign) || parsed.version() == X509Version::V1;
+        let is_self_signed = parsed.subject().as_raw() == parsed.issuer().as_raw();
+        let (path, subject) = (path.display(), parsed.subject());
+        if is_ca {
+            self.anchors.add(der.clone()).ok()?;
+            if parsed.subject_alternative_name().is_ok_and(|names| names.is_some()) {
+                tracing::warn!(%path, %subject, "a server's certificate is also a CA, so its key is trusted for every name");
+            }
+        } else if !is_self_signed {
+            tracing::warn!(%path, %subject, "a certificate is neither a CA nor self-signed, so it is not trusted");
+        }
+        if is_self_signed {
             let dates = parsed.validity();
             let (not_before, not_after) = (dates.not_before.timestamp(), dates.not_after.timestamp());
             self.self_signed.push(SelfSigned { der, not_before, not_after });

@@ -70,6 +70,13 @@ impl Origin {
         Self::answering(way, OK)
     }
 
+    /// Answers OK over TLS, as `identity`.
+    pub(crate) fn showing(identity: &Identity) -> Self {
+        Self::with_tls(Some(identity.server_config(rustls::ALL_VERSIONS)), |wire, origin| {
+            origin.serve(wire, OK)
+        })
+    }
+
     pub(crate) fn serve(&self, mut wire: Wire, answer: impl AsRef<[u8]>) {
         while wire.has_more() {
             self.record(&mut wire);

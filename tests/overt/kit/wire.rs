@@ -91,6 +91,13 @@ impl Wire {
         self
     }
 
+    /// Sends until the peer takes no more, as it must within the tens of MiB that the kernel buffers.
+    #[track_caller]
+    pub(crate) fn flood(&mut self) {
+        self.tcp.set_write_timeout(Some(Duration::from_millis(500))).unwrap();
+        assert!((0..256).any(|_| self.try_send(&vec![0; 1 << 20]).is_err()), "nothing held the sender back");
+    }
+
     /// Ends this direction cleanly.
     pub(crate) fn finish(&mut self) {
         if let Some(tls) = &mut self.tls {

@@ -24,8 +24,17 @@ pub(super) enum Step {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Syntax {
     Strict,
-    /// Bare LFs and spaces after a size pass, as they do in browsers.
+    /// Bare LFs, spaces after a size and folded trailers pass, as they do in browsers.
     Lenient,
+}
+
+impl Syntax {
+    fn fields(self) -> parse::Parser<(Fields, usize)> {
+        match self {
+            Self::Strict => parse::fields,
+            Self::Lenient => parse::response_fields,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -98,13 +107,15 @@ impl Decoder {
                 Some((size, line)) => (State::Chunk(size), Step::Skip(line)),
             },
             State::Trailers(_) if input.starts_with(b"\r\n") => (State::Done, Step::End(2, None)),
-            State::Trailers(gatherer) => match gatherer.try_parse(input, MAX_TRAILERS, parse::fields)? {
-                None => return Ok(Step::Wait),
-                Some((mut trailers, size)) => {
-                    hop::strip_trailers(&mut trailers);
-                    (State::Done, Step::End(size, Some(trailers)))
+            State::Trailers(gatherer) => {
+                match gatherer.try_parse(input, MAX_TRAILERS, self.syntax.fields())? {
+                    None => return Ok(Step::Wait),
+                    Some((mut trailers, size)) => {
+                        hop::strip_trailers(&mut trailers);
+                        (State::Done, Step::End(size, Some(trailers)))
+                    }
                 }
-            },
+            }
         };
         self.state = state;
         Ok(step)

@@ -12,12 +12,6 @@ pub(super) fn of_request(version: Version, fields: &mut Fields) -> Result<Length
         Some(Length::Marked) if fields.list(Known::TransferEncoding).count() > 1 => {
             Err(Error::UnsupportedCoding)
         }
-        Some(Length::Marked) => {
-            // Empty list members and repeated lines mean nothing here, but might to the origin.
-            let coding = fields.list(Known::TransferEncoding).next().unwrap_or_default().to_vec();
-            fields.set(Known::TransferEncoding.name(), coding);
-            Ok(Length::Marked)
-        }
         Some(length) => Ok(length),
     }
 }
@@ -45,13 +39,17 @@ fn declared(version: Version, fields: &mut Fields) -> Result<Option<Length>, Err
     }
 }
 
-fn transfer_encoding(fields: &Fields) -> Result<Length, Error> {
-    let mut codings = fields.list(Known::TransferEncoding);
-    match (codings.any(|coding| coding.eq_ignore_ascii_case(b"chunked")), codings.next()) {
-        (true, None) => Ok(Length::Marked),
-        (true, Some(_)) => Err(Error::Malformed("a transfer coding follows chunked")),
-        (false, _) => Ok(Length::UntilClose),
-    }
+fn transfer_encoding(fields: &mut Fields) -> Result<Length, Error> {
+    let codings: Vec<_> = fields.list(Known::TransferEncoding).collect();
+    let length = match codings.iter().position(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
+        Some(at) if at + 1 == codings.len() => Length::Marked,
+        Some(_) => return Err(Error::Malformed("a transfer coding follows chunked")),
+        None => Length::UntilClose,
+    };
+    // Empty list members and repeated lines mean nothing here, but might to the next hop.
+    let tidy = codings.join(&b", "[..]);
+    fields.set(Known::TransferEncoding.name(), tidy);
+    Ok(length)
 }
 
 /// Repeats of one number are folded into one line (RFC 9110 §8.6).

@@ -19,6 +19,8 @@ pub(super) struct Parsed<Line> {
     pub(super) size: usize,
 }
 
+/// Gives nothing while its input is unfinished.
+pub(super) type Parser<T> = fn(&[u8]) -> Result<Option<T>, Error>;
 pub(super) type RequestLine = (Method, Vec<u8>);
 pub(super) type StatusLine = (StatusCode, Option<Vec<u8>>);
 
@@ -74,25 +76,35 @@ pub(super) fn fields(bytes: &[u8]) -> Result<Option<(Fields, usize)>, Error> {
 }
 
 pub(super) fn response(bytes: &[u8]) -> Result<Option<Parsed<StatusLine>>, Error> {
-    match response_in(bytes, &mut [const { MaybeUninit::uninit() }; USUAL_FIELDS]) {
-        Err(httparse::Error::TooManyHeaders) => {
-            response_in(bytes, &mut vec![MaybeUninit::uninit(); count_lines(bytes)])
-        }
-        outcome => outcome,
-    }
-    .map_err(|_| Error::Malformed("this is not an HTTP/1.1 response"))
+    let usual = response_in(bytes, &mut [const { MaybeUninit::uninit() }; USUAL_FIELDS], false);
+    let again = |_| {
+        // A control byte becomes a space (RFC 9110 §5.5), and then a line that is still no field is dropped.
+        let is_stray = |at: usize| !matches!(bytes[at..], [b'\t' | b'\n', ..] | [b'\r'] | [b'\r', b'\n', ..]);
+        let mend =
+            |(at, byte): (usize, &u8)| if byte.is_ascii_control() && is_stray(at) { b' ' } else { *byte };
+        let mended: Vec<u8> = bytes.iter().enumerate().map(mend).collect();
+        response_in(&mended, &mut vec![MaybeUninit::uninit(); count_lines(bytes)], true)
+    };
+    usual.or_else(again).map_err(|_| Error::Malformed("this is not an HTTP/1.1 response"))
+}
+
+/// [`fields`], as leniently as in a response's head.
+pub(super) fn response_fields(bytes: &[u8]) -> Result<Option<(Fields, usize)>, Error> {
+    const LINE: &[u8] = b"HTTP/1.1 200\n";
+    Ok(response(&[LINE, bytes].concat())?.map(|parsed| (parsed.fields, parsed.size - LINE.len())))
 }
 
 fn response_in<'a>(
     bytes: &'a [u8],
     room: &mut [MaybeUninit<httparse::Header<'a>>],
+    drop_invalid_lines: bool,
 ) -> Result<Option<Parsed<StatusLine>>, httparse::Error> {
     let mut response = httparse::Response::new(&mut []);
     let status = httparse::ParserConfig::default()
         .allow_multiple_spaces_in_response_status_delimiters(true)
         .allow_obsolete_multiline_headers_in_responses(true)
         .allow_spaces_after_header_name_in_responses(true)
-        .ignore_invalid_headers_in_responses(true)
+        .ignore_invalid_headers_in_responses(drop_invalid_lines)
         .parse_response_with_uninit_headers(&mut response, bytes, room)?;
     let (Status::Complete(size), Some((line, _))) = (status, first_line(bytes)) else { return Ok(None) };
     let status = StatusCode::from_u16(response.code.unwrap_or(0)).map_err(|_| httparse::Error::Status)?;
@@ -131,7 +143,7 @@ impl Gatherer {
         &mut self,
         bytes: &[u8],
         limit: usize,
-        parse: impl FnOnce(&[u8]) -> Result<Option<T>, Error>,
+        parse: Parser<T>,
     ) -> Result<Option<T>, Error> {
         let within = bytes.get(..limit).unwrap_or(bytes);
         // The last two bytes may be the start of the empty line.

@@ -9,7 +9,7 @@ use super::decode::Syntax;
 use super::hop::{self, Needs};
 use super::parse::{self, Parsed};
 use super::{BodyReader, BodyWriter, MAX_REQUEST_HEAD, Version, framing, wire};
-use crate::{BodySink, Error, Frame, Known, Length, RequestHead, Responder, ResponseHead};
+use crate::{AbsoluteTarget, BodySink, Error, Frame, Known, Length, RequestHead, Responder, ResponseHead};
 
 /// Waits until a request begins. False if the client closes cleanly instead.
 pub fn await_request(reader: &mut Reader<'_>) -> impl Future<Output = io::Result<bool>> {
@@ -22,6 +22,10 @@ pub async fn read_request(reader: &mut Reader<'_>) -> Result<Request, Error> {
         wire::gather_head(reader, MAX_REQUEST_HEAD, parse::request).await?;
     reader.take(size);
 
+    let is_known_form = matches!(target[..], [b'/', ..] | [b'*']) || AbsoluteTarget::parse(&target).is_some();
+    if !is_known_form && method != Method::CONNECT {
+        return Err(Error::Malformed("its target is neither a path nor a URL"));
+    }
     // RFC 9112 §3.2. Many clients send a CONNECT with no Host, and it would mean nothing there.
     match fields.all(Known::Host).count() {
         0 if version == Version::Http11 && method != Method::CONNECT => {
@@ -64,6 +68,11 @@ pub struct Request {
 }
 
 impl Request {
+    /// Makes this the last request if it is HTTP/1.0, as one that is addressed to a proxy must be (RFC 9112 §9.3).
+    pub fn forbid_http10_keep_alive(&mut self) {
+        self.is_persistent &= self.version == Version::Http11;
+    }
+
     /// The request's body on `stream`, and the way to answer it.
     pub fn split<'a>(&self, stream: &'a mut Stream) -> (BodyReader<'a>, ResponseWriter<'a>) {
         let (reader, writer) = stream.split();
@@ -125,6 +134,13 @@ impl<'a> ResponseWriter<'a> {
     /// Settles how the body is framed and whether the connection lasts, and says both in `head`.
     fn frame(&mut self, head: &mut ResponseHead) {
         if self.version == Version::Http10 {
+            // Chunks are undone. Any other transfer coding stays on the body, so it must still be declared.
+            let is_coding = |name: &&[u8]| {
+                !name.eq_ignore_ascii_case(b"chunked") && !name.eq_ignore_ascii_case(b"identity")
+            };
+            let codings: Vec<_> =
+                head.fields.list(Known::TransferEncoding).filter(is_coding).map(Vec::from).collect();
+            codings.iter().for_each(|coding| head.fields.push(Known::ContentEncoding.name(), coding));
             head.fields.remove(Known::TransferEncoding);
             head.fields.remove(Known::Trailer);
             if head.length == Length::Marked {

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use overt_net::{Reader, Writer};
 
 use super::decode::{Decoder, Step, Syntax};
-use super::parse::Gatherer;
+use super::parse::{Gatherer, Parser};
 use crate::{BodySink, BodySource, Error, Fields, Frame, Known, Length, RequestBody};
 
 /// Waits for the first byte of a head, past any empty lines (RFC 9112 §2.2). False if the stream ends first.
@@ -26,7 +26,7 @@ pub(super) async fn await_head(reader: &mut Reader<'_>) -> io::Result<bool> {
 pub(super) async fn gather_head<T>(
     reader: &mut Reader<'_>,
     limit: usize,
-    parse: fn(&[u8]) -> Result<Option<T>, Error>,
+    parse: Parser<T>,
 ) -> Result<T, Error> {
     let mut gatherer = Gatherer::default();
     loop {

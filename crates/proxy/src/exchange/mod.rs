@@ -9,18 +9,23 @@ mod relay;
 mod response;
 
 use std::pin::pin;
+use std::time::Duration;
 
 use failure::Failure;
 pub(crate) use link::Link;
 use overt_http::{Known, RequestBody, RequestHead, Responder, StatusCode};
 use overt_net::Stream;
-use overt_outbound::Route;
+use overt_outbound::{OpenError, Route};
 use relay::Relay;
 use response::Delivered;
 use tokio::time::Instant;
 use tracing::Level;
 
 use crate::session::{Client, Session};
+
+/// A close that crosses a request on the wire shows within a round trip. After a later one, the origin has
+/// likely worked on the request, and not even a GET is sent again.
+const RESEND_WITHIN: Duration = Duration::from_millis(500);
 
 /// Sends `request` on and answers the client, with a refusal if need be.
 ///
@@ -57,8 +62,9 @@ pub(crate) async fn run(
         Err(failure) => {
             failure.log(client, link.route(), request);
             let refusal = failure.refusal(link.route()).filter(|_| !responder.has_answered())?;
-            let reply =
-                if request.length.is_empty() { refusal.into_reply() } else { refusal.into_last_reply() };
+            let is_last =
+                !request.length.is_empty() || matches!(failure, Failure::Open(OpenError::Handshake(_)));
+            let reply = if is_last { refusal.into_last_reply() } else { refusal.into_reply() };
             let delivered = Delivered::of(&reply.head, reply.body.len() as u64, began.is_some());
             Box::pin(reply.send(session, responder)).await;
             (delivered, None)
@@ -82,7 +88,8 @@ async fn attempt(
     let client = session.client;
     let mut idle = link.take();
     loop {
-        let was_idle = idle.is_some();
+        let resend_until =
+            (idle.is_some() && request.is_repeatable()).then(|| Instant::now() + RESEND_WITHIN);
         let mut origin = match idle.take() {
             Some(origin) => origin,
             None => Box::pin(link.open(&client.proxy.outbound)).await.map_err(Failure::Open)?,
@@ -92,8 +99,9 @@ async fn attempt(
             session.while_moving(|| relay.patience(), pin!(relay.run(body, responder, &mut origin))).await;
         match relayed.unwrap_or_else(|_| Err(relay.timeout())) {
             Ok(delivered) => return Ok((delivered, origin)),
-            // The origin closed an idle connection just as it was taken. Whether it read the request cannot be known.
-            Err(Failure::Unsent(_) | Failure::Unanswered(_)) if was_idle && request.is_repeatable() => {}
+            // The origin closed an idle connection just as it was taken.
+            Err(Failure::Unsent(_) | Failure::Unanswered(_))
+                if resend_until.is_some_and(|until| Instant::now() < until) => {}
             Err(failure) => return Err(failure),
         }
     }

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use overt_http::{PumpError, RequestBody, RequestHead, Responder, h1, pump};
+use overt_http::{Known, PumpError, RequestBody, RequestHead, Responder, h1, pump};
 use overt_net::{Host, Stream};
 
 use super::failure::Failure;
@@ -18,6 +18,9 @@ pub(super) struct Relay<'a> {
     pub(super) is_logged: bool,
     /// Whether the origin has sent its final head.
     pub(super) is_answered: AtomicBool,
+    /// With `Expect: 100-continue`, the client's count of bytes at the end of its head.
+    awaits_continue_at: Option<u64>,
+    pub(super) is_continued: AtomicBool,
 }
 
 impl<'a> Relay<'a> {
@@ -27,7 +30,16 @@ impl<'a> Relay<'a> {
         request: &'a RequestHead,
         is_logged: bool,
     ) -> Self {
-        Self { client, domain, request, is_logged, is_answered: AtomicBool::new(false) }
+        let expects = !request.length.is_empty() && request.fields.lists(Known::Expect, "100-continue");
+        Self {
+            client,
+            domain,
+            request,
+            is_logged,
+            is_answered: AtomicBool::new(false),
+            awaits_continue_at: expects.then(|| client.traffic.from_client.bytes.get()),
+            is_continued: AtomicBool::new(false),
+        }
     }
 
     /// How long the silence may last, which depends on whose it is.
@@ -52,7 +64,15 @@ impl<'a> Relay<'a> {
     }
 
     fn awaits_client(&self) -> bool {
-        self.client.traffic.from_client.is_starved()
+        self.client.traffic.from_client.is_starved() && !self.awaits_continue()
+    }
+
+    /// Whether the client has sent none of its body, for want of a `100 Continue`.
+    pub(super) fn awaits_continue(&self) -> bool {
+        let upload = &self.client.traffic.from_client;
+        self.awaits_continue_at == Some(upload.bytes.get())
+            && upload.is_starved()
+            && !self.is_continued.load(Relaxed)
     }
 
     pub(super) async fn run(

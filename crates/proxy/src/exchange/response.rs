@@ -77,8 +77,6 @@ impl Relay<'_> {
         responder: &mut impl Responder,
     ) -> Result<ResponseHead, Failure> {
         let traffic = self.client.traffic;
-        let mut awaits_continue =
-            !self.request.length.is_empty() && self.request.fields.lists(Known::Expect, "100-continue");
         for _ in 0..=MAX_INTERIM {
             let mut head = match response.head().await {
                 Ok(head) => head,
@@ -87,11 +85,11 @@ impl Relay<'_> {
             };
             if !head.is_interim() {
                 // A client that was not told to go on may or may not send its body, so nothing can safely follow.
-                head.is_last |= awaits_continue && traffic.from_client.is_starved();
+                head.is_last |= self.awaits_continue();
                 self.is_answered.store(true, Relaxed);
                 return Ok(head);
             }
-            awaits_continue &= head.status != StatusCode::CONTINUE;
+            self.is_continued.fetch_or(head.status == StatusCode::CONTINUE, Relaxed);
             traffic.to_client.bytes.add(responder.start(head));
             responder.flush().await.map_err(Failure::Undelivered)?;
         }

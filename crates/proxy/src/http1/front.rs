@@ -62,6 +62,7 @@ impl Front<'_, '_> {
             let timeouts = &client.proxy.timeouts;
             let patience = if self.connection.requests == 0 { timeouts.read_header } else { timeouts.idle };
             let mut request = self.connection.next_request(patience.0, None).await?;
+            request.forbid_http10_keep_alive();
             let reply = if request.head.method == Method::CONNECT {
                 match grant(client, &request).await {
                     Ok(granted) => return self.establish().await.map(|()| granted),
@@ -140,7 +141,7 @@ async fn route<'l, 'a>(
 
     let route = Route { client: client.address, user, target, verified_name: None };
     last.link.take_if(|link| *link.route() != route);
-    Ok(last.link.get_or_insert_with(|| Link::new(&proxy.pool, route, None)))
+    Ok(last.link.get_or_insert_with(|| Link::new(proxy.outbound.pool(), route, None)))
 }
 
 /// This takes a look-up, which is made only for a client that has logged in.

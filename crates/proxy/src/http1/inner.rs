@@ -22,7 +22,7 @@ pub(crate) async fn serve_intercepted(session: &mut Session<'_>, intercepted: In
     tracing::info!(%domain, client = %client.address, "mitm session start");
 
     let mut connection = Connection { session, stream, requests: 0 };
-    let Err(end) = serve(&mut connection, Link::new(&client.proxy.pool, route, dialled)).await;
+    let Err(end) = serve(&mut connection, Link::new(client.proxy.outbound.pool(), route, dialled)).await;
     let requests = connection.requests;
     connection.end(end).await;
 
@@ -63,9 +63,6 @@ fn screen(client: Client<'_>, request: &RequestHead, cleared: &mut Vec<u8>) -> R
         return Err(Refusal::new(StatusCode::NOT_IMPLEMENTED, "http_request_error", cause));
     }
     let policy = &client.proxy.policy;
-    if policy.lists().block_size() == 0 {
-        return Ok(());
-    }
     let in_target = request.absolute_target().map(|url| url.authority.as_bytes());
     for authority in request.fields.get(Known::Host).into_iter().chain(in_target) {
         if authority != cleared.as_slice() {

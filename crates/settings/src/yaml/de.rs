@@ -137,16 +137,26 @@ fn field(key: &Node, value: &Node, fields: &'static [&'static str]) -> Result<&'
         return Ok(field);
     }
     // With a space left out, `password:hunter2` is all key.
-    let word = text.split([':', '=']).next().unwrap_or_default().chars().take(64).collect::<String>();
+    let word = text
+        .trim()
+        .split([':', '=', ' ', '\t'])
+        .next()
+        .unwrap_or_default()
+        .chars()
+        .take(64)
+        .collect::<String>();
     let likeness = |field: &str| strsim::jaro_winkler(&word.to_lowercase(), field);
     let nearest =
         fields.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).copied().unwrap_or_default();
-    Err(Mistake::new(if word == nearest {
-        format!("write \"{nearest}: \" with a colon and a space")
-    } else if value.is_nothing() && fields.contains(&"password") {
-        // Between braces, the part of a password after a comma becomes a key with no value.
-        format!("unknown key; the nearest is \"{nearest}\", and a password with a comma needs quotes")
-    } else {
-        format!("unknown key {word:?}; the nearest is \"{nearest}\"")
-    }))
+    if word == nearest {
+        return Err(Mistake::new(format!("write \"{nearest}: \" with a colon and a space")));
+    }
+    // Between braces, the part of a password after a comma becomes a key with no value.
+    if value.is_nothing() && fields.contains(&"password") {
+        return Err(Mistake::new(format!(
+            "unknown key; the nearest is \"{nearest}\", and a password with a comma needs quotes"
+        )));
+    }
+    let mistake = Mistake::new(format!("unknown key {word:?}; the nearest is \"{nearest}\""));
+    Err(Mistake { unknown_key: Some(word), ..mistake })
 }

@@ -9,11 +9,32 @@ mod tree;
 
 use std::fmt;
 
+use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tree::{Node, Value};
 
-pub(crate) fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Mistake> {
+pub(crate) fn parse<T: DeserializeOwned + Serialize + Default>(text: &str) -> Result<T, Mistake> {
     let root = tree::build(text)?;
-    T::deserialize(&root).map_err(|mistake| mistake.at(root.line))
+    T::deserialize(&root).map_err(|mut mistake| {
+        // A real key in the wrong place is a slip of indentation, not of spelling.
+        let defaults = serde_saphyr::to_string(&T::default()).ok().and_then(|text| tree::build(&text).ok());
+        if let Some((key, defaults)) = mistake.unknown_key.as_ref().zip(defaults)
+            && let Some(path) = path_to(key, &defaults)
+        {
+            mistake.problem =
+                format!("unknown key {key:?} here; the nearest is \"{path}\", so check the indentation");
+        }
+        mistake.at(root.line)
+    })
+}
+
+fn path_to(wanted: &str, node: &Node) -> Option<String> {
+    let Value::Map(entries) = &node.value else { return None };
+    entries.iter().find_map(|(key, value)| match &key.value {
+        Value::Text(key) if **key == *wanted => Some(wanted.into()),
+        Value::Text(key) => Some(format!("{key}.{}", path_to(wanted, value)?)),
+        _ => None,
+    })
 }
 
 /// Something wrong in the settings, and where.
@@ -23,11 +44,12 @@ pub struct Mistake {
     /// The keys that lead to it, innermost first.
     keys: Vec<&'static str>,
     problem: String,
+    unknown_key: Option<String>,
 }
 
 impl Mistake {
     fn new(problem: impl Into<String>) -> Self {
-        Self { line: None, keys: Vec::new(), problem: problem.into() }
+        Self { line: None, keys: Vec::new(), problem: problem.into(), unknown_key: None }
     }
 
     /// Places the mistake, unless something nearer to it already has.

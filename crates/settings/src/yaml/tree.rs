@@ -41,16 +41,15 @@ pub(super) fn build(text: &str) -> Result<Node, Mistake> {
 
 fn syntax_mistake(error: &ScanError, text: &str) -> Mistake {
     let line = error.marker().line();
-    let at_wildcard = text
-        .lines()
-        .nth(line.saturating_sub(1))
-        .is_some_and(|line| line.chars().skip(error.marker().col()).take(2).eq("*.".chars()));
-    if at_wildcard {
-        return Mistake::new("a name that starts with * needs quotes, as in \"*.example.com\"").at(line);
+    let at_fault =
+        text.lines().nth(line.saturating_sub(1)).and_then(|line| line.chars().nth(error.marker().col()));
+    if at_fault == Some('*') {
+        return Mistake::new("a value that starts with * needs quotes, as in \"*.example.com\"").at(line);
     }
     // The parser may go on to quote a character, which could be a password's.
     let info = error.info();
-    let what = info.split([':', '`']).next().unwrap_or_default().trim_end();
+    let what =
+        info.split([':', '`']).next().map(str::trim).filter(|what| !what.is_empty()).unwrap_or("syntax");
     Mistake::new(format!("this is not valid YAML ({what}): check the indentation, quotes and brackets"))
         .at(line)
 }

@@ -1,0 +1,96 @@
+//! TCP sockets: the options that overt sets, and a connection as a [`Transport`].
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use socket2::{Domain, SockRef, Socket, Type};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+use crate::{Stream, Transport};
+
+/// A non-blocking socket that is to be bound, or connected, to `address`. It sends small writes at once.
+pub(crate) fn open(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_nonblocking(true)?;
+    socket.set_tcp_nodelay(true)?;
+    // Loopback has no queue to protect, yet where BBR is the system's choice its pacing timers take a third of
+    // a tunnel's CPU time. Reno does not pace, and any user may choose it. Other peers keep the system's choice.
+    #[cfg(target_os = "linux")]
+    if address.ip().is_loopback() {
+        let _ = socket.set_tcp_congestion(b"reno");
+    }
+    Ok(socket)
+}
+
+pub(crate) fn stream(socket: TcpStream) -> Stream {
+    Stream::new(Tcp { socket, was_reset: false })
+}
+
+/// The kernel reports a reset once. If a write is told, reading would go on to find what looks like a clean end.
+struct Tcp {
+    socket: TcpStream,
+    was_reset: bool,
+}
+
+impl Tcp {
+    fn note(&mut self, written: io::Result<usize>) -> Poll<io::Result<usize>> {
+        self.was_reset |= written.as_ref().is_err_and(|error| error.kind() == ErrorKind::ConnectionReset);
+        Poll::Ready(written)
+    }
+}
+
+impl AsyncRead for Tcp {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = out.filled().len();
+        ready!(Pin::new(&mut self.socket).poll_read(cx, out))?;
+        let is_false_end = self.was_reset && out.filled().len() == before;
+        Poll::Ready(if is_false_end { Err(ErrorKind::ConnectionReset.into()) } else { Ok(()) })
+    }
+}
+
+impl AsyncWrite for Tcp {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        let written = ready!(Pin::new(&mut self.socket).poll_write(cx, data));
+        self.note(written)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = ready!(Pin::new(&mut self.socket).poll_write_vectored(cx, data));
+        self.note(written)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(cx)
+    }
+}
+
+impl Transport for Tcp {
+    fn reset_on_drop(&mut self, reset: bool) {
+        // This fails only on a socket that is already dead.
+        let _ = SockRef::from(&self.socket).set_linger(reset.then_some(Duration::ZERO));
+    }
+
+    fn as_tcp(&self) -> Option<&TcpStream> {
+        Some(&self.socket)
+    }
+}
