@@ -69,7 +69,8 @@ impl Known {
             (19, b'p') => Self::ProxyAuthorization,
             _ => return None,
         };
-        name.eq_ignore_ascii_case(candidate.name().as_bytes()).then_some(candidate)
+        let usual = candidate.name().as_bytes();
+        (name == usual || name.eq_ignore_ascii_case(usual)).then_some(candidate)
     }
 
     fn bit(self) -> u16 {
