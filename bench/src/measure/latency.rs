@@ -1,12 +1,13 @@
 //! How long a client waits, in milliseconds, with one connection at a time.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use overt_ca::{Authority, Files, Leaves};
 
 use crate::client::Route;
 use crate::rig::{File, Rig, Server, WILDCARD_PARENT};
-use crate::statistics::{median, p99};
+use crate::statistics::p99;
 
 /// Leaves ten samples above the 99th percentile.
 const SAMPLES: usize = 1000;
@@ -46,16 +47,23 @@ pub async fn unseen_name(rig: &Rig, proxy: &Server) -> Result<f64> {
     Ok(p99(times))
 }
 
-/// From CONNECT to a finished handshake, for a name whose leaf is cached, at the median.
+/// The time that it takes to get a leaf from a full cache, at p99 and in microseconds.
 ///
-/// This is an upper bound on the look-up in the cache, since it holds both sides' cryptography too.
-pub async fn cached_name(rig: &Rig, proxy: &Server) -> Result<f64> {
-    let route = warm(Route::intercepted(rig, proxy)?).await?;
+/// It is taken in this process, from overt's own code, since from outside a handshake would drown it.
+pub async fn cached_leaf(rig: &Rig) -> Result<f64> {
+    let files = Files { cert: rig.pki.ca_cert.clone(), key: rig.pki.ca_key.clone() };
+    let leaves = Leaves::new(Authority::load(&files)?, Duration::from_secs(3600));
     let mut times = Vec::new();
-    for _ in 0..SAMPLES {
-        times.push(time_handshake(&route).await?);
+    for _filling_then_timed in 0..2 {
+        times.clear();
+        for serial in 0..SAMPLES {
+            let host = format!("n{serial}.{WILDCARD_PARENT}").parse()?;
+            let start = Instant::now();
+            leaves.get(&host).await?;
+            times.push(milliseconds_since(start) * 1000.0);
+        }
     }
-    Ok(median(times))
+    Ok(p99(times))
 }
 
 async fn warm(route: Route) -> Result<Route> {

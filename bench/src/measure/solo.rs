@@ -18,11 +18,11 @@ pub const PROBES: &[Probe] = &[
         goal: Goal::Under(100.0),
     },
     Probe {
-        name: "cached-name",
-        title: "CONNECT to finished handshake, cached name, median",
-        unit: "ms",
-        take: |rig, proxy| Box::pin(latency::cached_name(rig, proxy)),
-        goal: Goal::Under(1.0),
+        name: "cached-leaf",
+        title: "A leaf from the cache, p99",
+        unit: "µs",
+        take: |rig, _| Box::pin(latency::cached_leaf(rig)),
+        goal: Goal::Under(1000.0),
     },
     Probe {
         name: "added-latency",
