@@ -6,6 +6,7 @@ mod access;
 mod certificates;
 mod commands;
 mod failures;
+mod http2;
 mod kit;
 mod library;
 mod lifecycle;

@@ -29,7 +29,7 @@ impl Nginx {
             http {{
                 {temp} access_log off; client_max_body_size 0; gzip on; gzip_types *; default_type text/html;
                 server {{
-                    listen 127.0.0.1:{port} ssl; ssl_certificate site.pem; ssl_certificate_key site.pem;
+                    listen 127.0.0.1:{port} ssl http2; ssl_certificate site.pem; ssl_certificate_key site.pem;
                     root .; dav_methods PUT;
                     location = /mark.js {{
                         default_type text/javascript;
@@ -80,12 +80,20 @@ fn curl_uploads_to_nginx_and_downloads_again() {
     let (proxy, nginx) = (Overt::start(json!({"access": {"users": {"al": "x"}}})), Nginx::start());
     let data: String = (0..500_000).map(|line| format!("{line}\n")).collect();
     fs::write(proxy.path("upload"), &data).unwrap();
-    for (host, root) in [("a.test", "ca-cert.pem"), ("b.test", "root.pem")] {
-        let to = format!("--proxy-anyauth -U al:x --cacert {root} https://{host}:{}/{host}", nginx.port);
+    for (host, root, version) in
+        [("a.test", "ca-cert.pem", "1.1"), ("a.test", "ca-cert.pem", "2"), ("b.test", "root.pem", "2")]
+    {
+        let to = format!(
+            "--http{version} --proxy-anyauth -U al:x --cacert {root} https://{host}:{}/{host}",
+            nginx.port
+        );
         curl(&proxy, &format!("-T upload -H 'Transfer-Encoding: chunked' -H 'Expect: 100-continue' {to}"));
         assert!(fs::read_to_string(nginx.folder.path().join(host)).unwrap() == data);
         assert!(curl(&proxy, &format!("--compressed {to}")) == data);
-        assert_eq!(curl(&proxy, &format!("--range 2-4 --tls-max 1.2 {to}")), "1\n2");
+        assert_eq!(
+            curl(&proxy, &format!("-r 2-4 --tls-max 1.2 -w ' %{{http_version}}' {to}")),
+            format!("1\n2 {version}")
+        );
     }
 }
 

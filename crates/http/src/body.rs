@@ -1,4 +1,4 @@
-//! Bodies as streams of frames, and what an exchange needs of its client. A version of HTTP implements these.
+//! Bodies as streams of frames, and what an exchange needs of its two ends. Each version of HTTP implements these.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -48,8 +48,25 @@ pub trait Responder: BodySink {
     /// Whether a final head has been queued, so that no other answer can be given.
     fn has_answered(&self) -> bool;
 
-    /// Gives up on the response's body, so that the client can tell. `cause` is what went wrong with its source.
+    /// Passes on that the response failed for `cause`, so that the client can tell.
+    ///
+    /// Before the final head it may do nothing, which leaves room for another answer.
     fn cut(&mut self, cause: &Error);
+}
+
+/// What goes to the origin of an exchange, after the request's head.
+pub trait RequestSink: BodySink {
+    /// After the body's end: passes on that the client has stopped sending for good. False if there is no way to.
+    fn half_close(&mut self) -> impl Future<Output = bool> + Send;
+}
+
+/// What comes from the origin of an exchange: any interim heads, then a final one and its body.
+pub trait ResponseSource: BodySource {
+    /// Reads the next head.
+    fn head(&mut self) -> impl Future<Output = Result<ResponseHead, Error>> + Send;
+
+    /// Whether any of an answer has arrived.
+    fn has_begun(&self) -> bool;
 }
 
 /// How one direction of an exchange is going.

@@ -11,6 +11,9 @@ pub enum Error {
     /// A body that ends with its connection may be whole or cut, since TLS did not confirm the end.
     #[error("the body ended with no TLS close_notify")]
     UnconfirmedEnd,
+    /// The peer reset the HTTP/2 stream.
+    #[error("the stream was reset: {0}")]
+    Reset(h2::Reason),
     /// The message breaks the syntax, or can be read in more than one way.
     #[error("{0}")]
     Malformed(&'static str),

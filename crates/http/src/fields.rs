@@ -6,6 +6,7 @@ use std::ops::Range;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "each is the field of that name")]
 pub enum Known {
+    AltSvc,
     Authorization,
     Connection,
     ContentEncoding,
@@ -28,6 +29,7 @@ impl Known {
     /// The usual spelling.
     pub fn name(self) -> &'static str {
         match self {
+            Self::AltSvc => "Alt-Svc",
             Self::Authorization => "Authorization",
             Self::Connection => "Connection",
             Self::ContentEncoding => "Content-Encoding",
@@ -54,6 +56,7 @@ impl Known {
             (2, b't') => Self::Te,
             (4, b'h') => Self::Host,
             (6, b'e') => Self::Expect,
+            (7, b'a') => Self::AltSvc,
             (7, b't') => Self::Trailer,
             (7, b'u') => Self::Upgrade,
             (10, b'c') => Self::Connection,
@@ -73,8 +76,8 @@ impl Known {
         (name == usual || name.eq_ignore_ascii_case(usual)).then_some(candidate)
     }
 
-    fn bit(self) -> u16 {
-        1 << self as u16
+    fn bit(self) -> u32 {
+        1 << self as u32
     }
 }
 
@@ -86,7 +89,7 @@ pub struct Fields {
     text: Vec<u8>,
     lines: Vec<Line>,
     /// A bit for each known field that is or was here, so that asking for an absent one costs nothing.
-    seen: u16,
+    seen: u32,
 }
 
 /// Offsets into the text. A line runs from `name.start` to `end`, which is short of its CRLF.
@@ -121,6 +124,11 @@ impl Fields {
     /// Every name and value, in order.
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
         self.lines.iter().map(|line| (&self.text[line.name.clone()], &self.text[line.value.clone()]))
+    }
+
+    /// The bytes that they would take in HTTP/1.1.
+    pub fn size(&self) -> usize {
+        self.lines.iter().map(|line| line.end - line.name.start + 2).sum()
     }
 
     /// The value of each line of `field`.
@@ -212,6 +220,11 @@ impl Fields {
     }
 
     fn spell(&mut self, name: &[u8], value: &[u8]) -> Line {
+        if self.text.is_empty() {
+            // Room for a usual head, which spares growing by steps.
+            self.text.reserve(512);
+            self.lines.reserve(16);
+        }
         let start = self.text.len();
         [name, b": ", value].iter().for_each(|part| self.text.extend_from_slice(part));
         let end = self.text.len();

@@ -127,6 +127,10 @@ impl ResponseHead {
         }
     }
 
+    pub(crate) fn may_have_body(status: StatusCode) -> bool {
+        !status.is_informational() && !matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+    }
+
     /// Whether another head follows this one.
     pub fn is_interim(&self) -> bool {
         self.status.is_informational() && self.status != StatusCode::SWITCHING_PROTOCOLS

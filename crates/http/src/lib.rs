@@ -1,6 +1,6 @@
 //! HTTP for a relay: heads, bodies, and connections that keep what passes through them.
 //!
-//! The top level knows no version of HTTP. [`h1`] puts it on the wire as HTTP/1.1.
+//! The top level knows no version of HTTP. [`h1`] and [`h2`] put it on the wire.
 //!
 //! This crate is internal to overt, and its API may change in any release.
 
@@ -8,9 +8,14 @@ mod body;
 mod error;
 mod fields;
 pub mod h1;
+pub mod h2;
 mod head;
+mod hop;
 
-pub use body::{BodySink, BodySource, Frame, Gauge, PumpError, RequestBody, Responder, pump};
+pub use ::h2::Reason;
+pub use body::{
+    BodySink, BodySource, Frame, Gauge, PumpError, RequestBody, RequestSink, Responder, ResponseSource, pump,
+};
 pub use error::Error;
 pub use fields::{Fields, Known};
 pub use head::{AbsoluteTarget, Length, RequestHead, ResponseHead};

@@ -1,7 +1,7 @@
 //! Properties of HTTP/1.1 as overt reads and rewrites it, over pipes in memory.
 #![allow(clippy::unwrap_used)]
 
-use overt_http::{Gauge, Responder, h1, pump};
+use overt_http::{Gauge, Responder, ResponseSource, h1, pump};
 use overt_net::Stream;
 use proptest::prelude::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
@@ -49,7 +49,7 @@ fn relay_response(input: &[u8], piece: usize) -> Option<Vec<u8>> {
         let ((_, mut response), (_, mut responder)) =
             (h1::send_request(&mut origin, &request.head), request.split(client));
         responder.start(response.head().await.ok()?);
-        pump(response.body(), &mut responder, &Gauge::default()).await.ok()
+        pump(&mut response, &mut responder, &Gauge::default()).await.ok()
     })
 }
 

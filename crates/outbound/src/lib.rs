@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 pub use open::{OpenError, Outbound};
 use overt_net::{Host, Target};
-pub use pool::{Lane, Pool};
+pub use pool::{Lane, Origin, Pool};
 pub use settings::UpstreamSettings;
 
 /// Everything that two exchanges must have in common to share a connection to an origin.

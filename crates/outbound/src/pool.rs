@@ -1,10 +1,11 @@
-//! Idle connections to origins, kept apart by route.
+//! Connections to origins that can take another exchange, kept apart by route.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use foldhash::HashMap;
+use overt_http::h2::Multiplexed;
 use overt_net::{Stream, lock};
 use tokio::time::Instant;
 
@@ -24,8 +25,57 @@ pub struct Pool {
     idle: AtomicUsize,
 }
 
-/// The newest connection is last, and is taken first, so that the ones not needed grow old and go.
-type Shelf = Mutex<Vec<(Stream, Instant)>>;
+/// A connection that can take an exchange.
+pub enum Origin {
+    /// It is this exchange's alone.
+    Http1(Stream),
+    /// It may carry others too. Each holds a reference, which is how they are counted.
+    Http2(Arc<Multiplexed>),
+}
+
+#[derive(Default)]
+struct Shelf {
+    stock: Mutex<Stock>,
+    /// Held by whoever is opening a connection that might be shared.
+    turn: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+struct Stock {
+    /// The newest is last, and is taken first, so that the ones not needed grow old and go.
+    idle: Vec<(Stream, Instant)>,
+    /// With the time at which each was last seen in use.
+    shared: Vec<(Arc<Multiplexed>, Instant)>,
+    speaks: Speaks,
+    /// Whether the last try at a connection failed. Then nobody waits for a turn to fail in.
+    is_failing: bool,
+}
+
+/// What the origin chose when it was last offered both versions.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Speaks {
+    #[default]
+    Unknown,
+    Http1,
+    Http2,
+    /// It chose HTTP/2, and then asked for HTTP/1.1 (RFC 9113 §7).
+    Http1Required,
+}
+
+impl Stock {
+    fn len(&self) -> usize {
+        self.idle.len() + self.shared.len()
+    }
+
+    fn take_shared(&mut self) -> Option<Origin> {
+        // One reference is the pool's own.
+        let has_room =
+            |shared: &Arc<Multiplexed>| !shared.is_closed() && Arc::strong_count(shared) <= shared.capacity();
+        let (shared, used) = self.shared.iter_mut().find(|(shared, _)| has_room(shared))?;
+        *used = Instant::now();
+        Some(Origin::Http2(shared.clone()))
+    }
+}
 
 impl Pool {
     /// The pool's part for `route`. Holding it spares each exchange the look-up and the pool's lock.
@@ -39,23 +89,32 @@ impl Pool {
         let limit = limit.min(MAX_IDLE_TIME);
         loop {
             tokio::time::sleep(SWEEP_INTERVAL).await;
-            self.close_where(|stream, since| since.elapsed() >= limit || !stream.is_quiet());
+            self.close_idle_for(limit);
         }
     }
 
     /// Closes every idle connection.
     pub fn clear(&self) {
-        self.close_where(|_, _| true);
+        self.close_idle_for(Duration::ZERO);
     }
 
-    fn close_where(&self, is_spent: impl Fn(&mut Stream, Instant) -> bool) {
+    fn close_idle_for(&self, limit: Duration) {
         let mut spent = Vec::new();
         lock(&self.shelves).retain(|_, shelf| {
-            let mut idle = lock(shelf);
-            spent.extend(idle.extract_if(.., |(stream, since)| is_spent(stream, *since)));
-            !idle.is_empty() || Arc::strong_count(shelf) > 1
+            let mut stock = lock(&shelf.stock);
+            let before = stock.len();
+            spent.extend(
+                stock.idle.extract_if(.., |(stream, since)| since.elapsed() >= limit || !stream.is_quiet()),
+            );
+            stock.shared.retain_mut(|(shared, used)| {
+                if Arc::strong_count(shared) > 1 {
+                    *used = Instant::now();
+                }
+                !shared.is_closed() && (Arc::strong_count(shared) > 1 || used.elapsed() < limit)
+            });
+            self.idle.fetch_sub(before - stock.len(), Relaxed);
+            stock.len() > 0 || Arc::strong_count(shelf) > 1
         });
-        self.idle.fetch_sub(spent.len(), Relaxed);
         spent.into_iter().for_each(|(stream, _)| stream.close_now());
     }
 }
@@ -74,26 +133,88 @@ impl Lane<'_> {
     }
 
     /// A connection that its origin is not known to have closed.
-    pub fn take(&self) -> Option<Stream> {
+    pub fn take(&self, needs_http1: bool) -> Option<Origin> {
         loop {
-            let (mut stream, _) = lock(&self.shelf).pop()?;
+            let mut stock = lock(&self.shelf.stock);
+            if !needs_http1 && self.may_share(&stock) {
+                return stock.take_shared();
+            }
+            let (mut stream, _) = stock.idle.pop()?;
+            drop(stock);
             self.pool.idle.fetch_sub(1, Relaxed);
             if stream.is_quiet() {
-                return Some(stream);
+                return Some(Origin::Http1(stream));
             }
         }
     }
 
     /// Keeps a connection that is between exchanges, if there is room.
     pub fn put(&self, stream: Stream) {
-        let mut idle = lock(&self.shelf);
-        if idle.len() < IDLE_PER_ROUTE && self.pool.idle.load(Relaxed) < IDLE_IN_ALL {
-            self.pool.idle.fetch_add(1, Relaxed);
-            idle.push((stream, Instant::now()));
+        let mut stock = lock(&self.shelf.stock);
+        if self.make_room(&stock) {
+            stock.idle.push((stream, Instant::now()));
         } else {
-            drop(idle);
+            drop(stock);
             stream.close_now();
         }
+    }
+
+    /// Gives no further exchange to `shared`, which closes when those on it have ended.
+    pub fn retire(&self, shared: &Arc<Multiplexed>) {
+        let mut stock = lock(&self.shelf.stock);
+        let retired = stock.shared.extract_if(.., |(kept, _)| Arc::ptr_eq(kept, shared)).count();
+        self.pool.idle.fetch_sub(retired, Relaxed);
+    }
+
+    /// Offers the origin HTTP/1.1 alone from now on.
+    pub fn require_http1(&self) {
+        lock(&self.shelf.stock).speaks = Speaks::Http1Required;
+    }
+
+    pub(crate) fn is_http1_required(&self) -> bool {
+        lock(&self.shelf.stock).speaks == Speaks::Http1Required
+    }
+
+    pub(crate) fn take_shared(&self) -> Option<Origin> {
+        lock(&self.shelf.stock).take_shared()
+    }
+
+    /// Waits until nobody else is opening a connection, unless it is known that it could not be shared.
+    pub(crate) async fn turn(&self) -> Option<tokio::sync::MutexGuard<'_, ()>> {
+        let is_worth_waiting = || {
+            let stock = lock(&self.shelf.stock);
+            self.may_share(&stock) && !stock.is_failing
+        };
+        let turn = is_worth_waiting().then(|| self.shelf.turn.lock())?.await;
+        is_worth_waiting().then_some(turn)
+    }
+
+    fn may_share(&self, stock: &Stock) -> bool {
+        self.route.verified_name.is_some() && matches!(stock.speaks, Speaks::Unknown | Speaks::Http2)
+    }
+
+    /// Takes note of what came of offering both versions.
+    pub(crate) fn learn(&self, opened: Option<&Origin>) {
+        let mut stock = lock(&self.shelf.stock);
+        stock.is_failing = opened.is_none();
+        match opened {
+            None => {}
+            _ if stock.speaks == Speaks::Http1Required => {}
+            Some(Origin::Http2(shared)) => {
+                stock.speaks = Speaks::Http2;
+                if self.make_room(&stock) {
+                    stock.shared.push((shared.clone(), Instant::now()));
+                }
+            }
+            Some(Origin::Http1(_)) => stock.speaks = Speaks::Http1,
+        }
+    }
+
+    /// Counts one more connection, if the limits allow it.
+    fn make_room(&self, stock: &Stock) -> bool {
+        let has_room = stock.len() < IDLE_PER_ROUTE && self.pool.idle.load(Relaxed) < IDLE_IN_ALL;
+        self.pool.idle.fetch_add(has_room.into(), Relaxed);
+        has_room
     }
 }
 
@@ -101,7 +222,7 @@ impl Drop for Lane<'_> {
     fn drop(&mut self) {
         let mut shelves = lock(&self.pool.shelves);
         // The other reference is the map's.
-        if Arc::strong_count(&self.shelf) == 2 && lock(&self.shelf).is_empty() {
+        if Arc::strong_count(&self.shelf) == 2 && lock(&self.shelf.stock).len() == 0 {
             shelves.remove(&self.route);
         }
     }
@@ -125,7 +246,7 @@ mod tests {
     }
 
     fn count(lane: &Lane<'_>) -> usize {
-        std::iter::from_fn(|| lane.take()).count()
+        std::iter::from_fn(|| lane.take(false)).count()
     }
 
     #[test]

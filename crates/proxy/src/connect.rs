@@ -10,7 +10,7 @@ use std::time::Duration;
 use overt_http::StatusCode;
 use overt_net::{DialError, Host, Stream, Target};
 use overt_outbound::{OpenError, Route};
-use overt_tls::ClientHello;
+use overt_tls::{ClientHello, Negotiated};
 use tokio::time::Instant;
 
 use crate::opening::{self, Verdict};
@@ -39,6 +39,7 @@ enum Plan {
 /// A connection whose HTTP is to be read.
 pub(crate) struct Intercepted {
     pub(crate) stream: Stream,
+    pub(crate) is_http2: bool,
     pub(crate) route: Route,
     /// A connection to the target that was dialled early, and is still unused.
     pub(crate) dialled: Option<Stream>,
@@ -96,11 +97,14 @@ pub(crate) async fn serve(
     };
     match verdict {
         Verdict::Intercept { hello, name, deadline } => {
-            let stream = handshake(session, stream, &hello, &name, deadline).await?;
+            let (stream, Negotiated { is_http2, .. }) =
+                handshake(session, stream, &hello, &name, deadline).await?;
             route.verified_name = Some(name);
-            return Some(Intercepted { stream, route, dialled });
+            return Some(Intercepted { stream, is_http2, route, dialled });
         }
-        Verdict::Relay if is_reserved(&target.host) => return Some(Intercepted { stream, route, dialled }),
+        Verdict::Relay if is_reserved(&target.host) => {
+            return Some(Intercepted { stream, is_http2: false, route, dialled });
+        }
         Verdict::Relay => relay(session, stream, target, dialled).await,
         Verdict::Blocked(name) => client.count_request(&name, false),
         Verdict::Failed => {}
@@ -210,7 +214,7 @@ async fn handshake(
     hello: &ClientHello,
     name: &Host,
     deadline: Instant,
-) -> Option<Stream> {
+) -> Option<(Stream, Negotiated)> {
     // The time that signing takes is not the client's to answer for.
     let (client, limit) = (session.client, deadline - Instant::now());
     let interceptor = client.proxy.interceptor.as_ref()?;
@@ -219,7 +223,7 @@ async fn handshake(
         .inspect_err(|error| tracing::error!(domain = %name, client = %client.address, %error, "leaf cert generation failed"))
         .ok()?;
     match session.watchdog.within(limit, pin!(interceptor.acceptor.accept(stream, hello, leaf))).await {
-        Ok(Ok(stream)) => return Some(stream),
+        Ok(Ok(secured)) => return Some(secured),
         Ok(Err(error)) => client.log_failed_handshake(name, &error, error.suggests_distrust()),
         Err(_) => {
             client.log_failed_handshake(name, &"it was not finished within timeouts.read_header", false)

@@ -3,8 +3,8 @@
 //! ```text
 //! server ──> http1::front ──> policy ─┬─> refusal
 //!  accepts    reads the ask    decides ├─> tunnel ──────────────────────────────> origin
-//!                                      └─> connect ─> http1::inner ─> exchange ─> origin
-//!                                           leaf, TLS
+//!                                      └─> connect ─> intercepted ─> exchange ──> origin
+//!                                           leaf, TLS  http1, http2
 //! ```
 //!
 //! This crate is internal to overt, and its API may change in any release.
@@ -13,6 +13,8 @@ mod admission;
 mod connect;
 mod exchange;
 mod http1;
+mod http2;
+mod intercepted;
 mod login;
 mod management;
 mod opening;

@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 use crate::admission::Admission;
 use crate::session::{Client, Session, Traffic};
 use crate::settings::{Limits, ProxiedBy, Timeouts};
-use crate::{Logins, Management, Policy, Stats, connect, http1};
+use crate::{Logins, Management, Policy, Stats, connect, http1, intercepted};
 
 /// The rest after a failure to accept, which is nearly always a lack of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -139,6 +139,6 @@ impl Server {
             return;
         };
         let Some(intercepted) = Box::pin(connect::serve(&mut session, stream, granted)).await else { return };
-        Box::pin(http1::serve_intercepted(&mut session, intercepted)).await;
+        Box::pin(intercepted::serve(&mut session, intercepted)).await;
     }
 }

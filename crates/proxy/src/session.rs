@@ -80,6 +80,11 @@ impl Client<'_> {
         tracing::warn!(%domain, client = %self.address, %error, likely, "client TLS handshake failed");
     }
 
+    pub(crate) fn log_unread_request(&self, domain: Option<&Host>, error: &overt_http::Error, requests: u64) {
+        let (domain, client) = (domain.map(tracing::field::display), self.address);
+        tracing::debug!(domain, %client, %error, requests, "HTTP request read failed from client");
+    }
+
     pub(crate) fn count_request(&self, host: &Host, is_intercepted: bool) {
         self.count(
             Some(host),

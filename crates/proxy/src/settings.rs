@@ -31,7 +31,7 @@ pub struct Mitm {
     pub except: Vec<Pattern>,
     /// How long a leaf lasts.
     pub leaf_validity: Span,
-    /// Whether HTTP/2 may be offered. This release offers HTTP/1.1 alone either way.
+    /// Whether HTTP/2 is offered to clients and origins.
     pub http2: bool,
 }
 

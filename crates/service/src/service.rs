@@ -36,7 +36,7 @@ impl Service {
     pub async fn start(settings: &Settings, options: Options) -> Result<Self, StartError> {
         let policy = Arc::new(settings.policy());
         let mut authority = files::load_authority(settings, &policy, options.init)?;
-        let connector = Connector::new(Roots::load(&settings.extra_roots())?)?;
+        let connector = Connector::new(Roots::load(&settings.extra_roots())?, settings.mitm.http2)?;
         let listener =
             Listener::bind(settings.listen).map_err(|cause| StartError::Listen(settings.listen, cause))?;
 
@@ -65,7 +65,9 @@ impl Service {
         let proxy = Proxy {
             policy,
             interceptor: leaves
-                .map(|leaves| Acceptor::new().map(|acceptor| Interceptor { leaves, acceptor }))
+                .map(|leaves| {
+                    Acceptor::new(settings.mitm.http2).map(|acceptor| Interceptor { leaves, acceptor })
+                })
                 .transpose()?,
             outbound: Outbound::new(dialer, connector, settings.timeouts.connect.0),
             clients: settings.access.clients.clone(),

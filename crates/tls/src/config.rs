@@ -14,6 +14,9 @@ use rustls::{ClientConfig, ClientConnection, Connection, KeyLogFile, ServerConfi
 use crate::stream::TlsStream;
 use crate::{ClientHello, HandshakeError, Roots};
 
+const H2: &[u8] = b"h2";
+const HTTP_1_1: &[u8] = b"http/1.1";
+
 /// AES-GCM and ChaCha20-Poly1305, with X25519MLKEM768, X25519, P-256 and P-384 in that order.
 ///
 /// AES-128 comes first, as in browsers. It matches the strength of the keys, and its SHA-256 has CPU
@@ -46,13 +49,14 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    /// An acceptor with fresh ticket keys.
-    pub fn new() -> Result<Self, rustls::Error> {
+    /// An acceptor with fresh ticket keys, which offers HTTP/2 too if `http2` is set.
+    pub fn new(http2: bool) -> Result<Self, rustls::Error> {
         let mut template = ServerConfig::builder_with_provider(provider().clone())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_cert_resolver(Arc::new(ResolvesServerCertUsingSni::new()));
-        template.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
+        template.alpn_protocols =
+            http2.then(|| H2.into()).into_iter().chain([HTTP_1_1.into(), b"http/1.0".into()]).collect();
         // Tickets resume a session with no table for clients to fill and cores to fight over.
         template.ticketer = aws_lc_rs::Ticketer::new()?;
         template.send_tls13_tickets = 1;
@@ -67,56 +71,70 @@ impl Acceptor {
         client: Stream,
         hello: &ClientHello,
         leaf: Arc<CertifiedKey>,
-    ) -> Result<Stream, HandshakeError> {
+    ) -> Result<(Stream, Negotiated), HandshakeError> {
         let mut config = self.template.clone();
         // A client that puts ChaCha20 first has no AES instructions, and gets its wish.
         config.ignore_client_order = !hello.prefers_chacha;
         config.cert_resolver = Arc::new(SingleCertAndKey::from(leaf));
-        let mut tls = TlsStream::new(client, ServerConnection::new(Arc::new(config))?.into());
-        tls.handshake().await?;
-        Ok(Stream::new(tls))
+        handshake(client, ServerConnection::new(Arc::new(config))?.into()).await
     }
 }
 
 /// The client side of TLS 1.2 and 1.3, toward origins. It always verifies.
 #[derive(Debug)]
 pub struct Connector {
-    config: Arc<ClientConfig>,
+    http1: Arc<ClientConfig>,
+    /// Absent where HTTP/2 is turned off.
+    both: Option<Arc<ClientConfig>>,
 }
 
 impl Connector {
-    /// A connector that trusts `roots`.
-    pub fn new(roots: Roots) -> Result<Self, rustls::Error> {
+    /// A connector that trusts `roots`, and may offer HTTP/2 if `http2` is set.
+    pub fn new(roots: Roots, http2: bool) -> Result<Self, rustls::Error> {
         let mut config = ClientConfig::builder_with_provider(provider().clone())
             .with_safe_default_protocol_versions()?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(roots))
             .with_no_client_auth();
-        config.alpn_protocols = vec![b"http/1.1".into()];
+        config.alpn_protocols = vec![HTTP_1_1.into()];
         // A resumed session would skip verification, and let an origin link one client to another.
         config.resumption = Resumption::disabled();
         config.key_log = KEY_LOG.clone();
-        Ok(Self { config: Arc::new(config) })
+        let mut both = config.clone();
+        both.alpn_protocols.insert(0, H2.into());
+        Ok(Self { http1: Arc::new(config), both: http2.then(|| Arc::new(both)) })
     }
 
     /// Secures `origin`, which must prove that it is `name`.
-    pub async fn connect(&self, origin: Stream, name: &Host) -> Result<(Stream, Negotiated), HandshakeError> {
+    pub async fn connect(
+        &self,
+        origin: Stream,
+        name: &Host,
+        needs_http1: bool,
+    ) -> Result<(Stream, Negotiated), HandshakeError> {
         let name = match name {
             Host::Address(address) => ServerName::from(*address),
             Host::Name(name) => {
                 ServerName::try_from(name.to_string()).map_err(|_| rustls::Error::UnsupportedNameType)?
             }
         };
-        let mut tls = TlsStream::new(origin, ClientConnection::new(self.config.clone(), name)?.into());
-        tls.handshake().await?;
-        let negotiated = Negotiated::of(tls.connection());
-        Ok((Stream::new(tls), negotiated))
+        let config = self.both.as_ref().filter(|_| !needs_http1).unwrap_or(&self.http1);
+        handshake(origin, ClientConnection::new(config.clone(), name)?.into()).await
     }
 }
 
-/// What a handshake settled on, for the log.
+async fn handshake(stream: Stream, connection: Connection) -> Result<(Stream, Negotiated), HandshakeError> {
+    let mut tls = TlsStream::new(stream, connection);
+    tls.handshake().await?;
+    let negotiated = Negotiated::of(tls.connection());
+    Ok((Stream::new(tls), negotiated))
+}
+
+/// What a handshake settled on.
 #[derive(Debug)]
 pub struct Negotiated {
+    /// Whether HTTP/2 follows.
+    pub is_http2: bool,
     /// Such as `TLSv1_3`.
     pub version: &'static str,
     /// Such as `TLS13_AES_256_GCM_SHA384`.
@@ -126,6 +144,7 @@ pub struct Negotiated {
 impl Negotiated {
     fn of(connection: &Connection) -> Self {
         Self {
+            is_http2: connection.alpn_protocol() == Some(H2),
             version: connection.protocol_version().and_then(|version| version.as_str()).unwrap_or_default(),
             suite: connection
                 .negotiated_cipher_suite()

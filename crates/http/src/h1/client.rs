@@ -4,10 +4,10 @@ use http::{Method, StatusCode};
 use overt_net::Stream;
 
 use super::decode::{Decoder, Syntax};
-use super::hop::{self, Needs};
 use super::parse::{self, Parsed};
 use super::{BodyReader, BodyWriter, MAX_RESPONSE_HEAD, framing, wire};
-use crate::{Error, Known, Length, RequestHead, ResponseHead};
+use crate::hop::{self, Needs};
+use crate::{BodySource, Error, Frame, Known, Length, RequestHead, ResponseHead, ResponseSource};
 
 /// Queues `request`, whose fields declare its length. Returns the ways to send its body and to read the answer.
 pub fn send_request<'a>(
@@ -37,9 +37,8 @@ pub struct ResponseReader<'a> {
     has_begun: bool,
 }
 
-impl<'a> ResponseReader<'a> {
-    /// Reads the next head, which may be an interim one.
-    pub async fn head(&mut self) -> Result<ResponseHead, Error> {
+impl ResponseSource for ResponseReader<'_> {
+    async fn head(&mut self) -> Result<ResponseHead, Error> {
         let reader = &mut self.body.reader;
         if !wire::await_head(reader).await? {
             return Err(Error::closed_early());
@@ -59,20 +58,24 @@ impl<'a> ResponseReader<'a> {
         let is_suspect = status == StatusCode::NO_CONTENT
             && (fields.has(Known::TransferEncoding)
                 || fields.all(Known::ContentLength).any(|length| length != b"0"));
-        let is_last = !hop::is_persistent(version, &fields) || length == Length::UntilClose || is_suspect;
+        let is_last = !version.is_persistent(&fields) || length == Length::UntilClose || is_suspect;
         let upgrade = (switches || status == StatusCode::UPGRADE_REQUIRED) && fields.has(Known::Upgrade);
         hop::strip(&mut fields, Needs { upgrade, te: false, trailer: length == Length::Marked });
         self.body.decoder = Decoder::new(length, Syntax::Lenient);
         Ok(ResponseHead { status, reason, fields, length, is_last })
     }
 
-    /// The body that follows the final head.
-    pub fn body(&mut self) -> &mut BodyReader<'a> {
-        &mut self.body
+    fn has_begun(&self) -> bool {
+        self.has_begun
+    }
+}
+
+impl BodySource for ResponseReader<'_> {
+    fn next(&mut self) -> Result<Option<Frame<'_>>, Error> {
+        self.body.next()
     }
 
-    /// Whether any of an answer has arrived.
-    pub fn has_begun(&self) -> bool {
-        self.has_begun
+    fn fill(&mut self) -> impl Future<Output = Result<(), Error>> + Send {
+        self.body.fill()
     }
 }

@@ -1,8 +1,8 @@
 //! Finding a body's content among the bytes that arrive. It does no I/O.
 
 use super::parse::{self, Gatherer};
-use super::{MAX_TRAILERS, framing, hop};
-use crate::{Error, Fields, Length};
+use super::{MAX_TRAILERS, framing};
+use crate::{Error, Fields, Length, hop};
 
 /// A chunk's size with its extensions, which are dropped.
 const MAX_CHUNK_LINE: usize = 4096;

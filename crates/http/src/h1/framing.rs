@@ -3,7 +3,7 @@
 use http::StatusCode;
 
 use super::Version;
-use crate::{Error, Fields, Known, Length};
+use crate::{Error, Fields, Known, Length, ResponseHead};
 
 pub(super) fn of_request(version: Version, fields: &mut Fields) -> Result<Length, Error> {
     match declared(version, fields)? {
@@ -21,7 +21,7 @@ pub(super) fn of_response(
     status: StatusCode,
     fields: &mut Fields,
 ) -> Result<Length, Error> {
-    if status.is_informational() || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+    if !ResponseHead::may_have_body(status) {
         return Ok(Length::None);
     }
     Ok(declared(version, fields)?.unwrap_or(Length::UntilClose))
@@ -53,7 +53,7 @@ fn transfer_encoding(fields: &mut Fields) -> Result<Length, Error> {
 }
 
 /// Repeats of one number are folded into one line (RFC 9110 §8.6).
-fn content_length(fields: &mut Fields) -> Result<u64, Error> {
+pub(crate) fn content_length(fields: &mut Fields) -> Result<u64, Error> {
     const INVALID: Error = Error::Malformed("Content-Length is not one decimal number");
     let mut numbers = fields
         .all(Known::ContentLength)

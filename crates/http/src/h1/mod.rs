@@ -6,14 +6,16 @@
 mod client;
 mod decode;
 mod framing;
-mod hop;
 mod parse;
 mod server;
 mod wire;
 
 pub use client::{ResponseReader, send_request};
+pub(crate) use framing::content_length;
 pub use server::{Ending, Request, ResponseWriter, await_request, read_request};
 pub use wire::{BodyReader, BodyWriter};
+
+use crate::{Fields, Known};
 
 /// The most that a request head may take. Large cookies and Kerberos tickets reach 64 KiB.
 pub const MAX_REQUEST_HEAD: usize = 128 << 10;
@@ -26,4 +28,13 @@ pub const MAX_TRAILERS: usize = 64 << 10;
 enum Version {
     Http10,
     Http11,
+}
+
+impl Version {
+    /// Whether the sender of `fields` keeps the connection open (RFC 9112 §9.3).
+    fn is_persistent(self, fields: &Fields) -> bool {
+        let says =
+            |option| fields.lists(Known::Connection, option) || fields.lists(Known::ProxyConnection, option);
+        !says("close") && (self == Self::Http11 || says("keep-alive"))
+    }
 }

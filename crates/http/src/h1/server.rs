@@ -6,9 +6,9 @@ use http::{Method, StatusCode};
 use overt_net::{Reader, Stream};
 
 use super::decode::Syntax;
-use super::hop::{self, Needs};
 use super::parse::{self, Parsed};
 use super::{BodyReader, BodyWriter, MAX_REQUEST_HEAD, Version, framing, wire};
+use crate::hop::{self, Needs};
 use crate::{AbsoluteTarget, BodySink, Error, Frame, Known, Length, RequestHead, Responder, ResponseHead};
 
 /// Waits until a request begins. False if the client closes cleanly instead.
@@ -35,7 +35,7 @@ pub async fn read_request(reader: &mut Reader<'_>) -> Result<Request, Error> {
         _ => return Err(Error::Malformed("it has more than one Host")),
     }
     let length = framing::of_request(version, &mut fields)?;
-    let is_persistent = hop::is_persistent(version, &fields);
+    let is_persistent = version.is_persistent(&fields);
     let proxy_authorization = fields.get(Known::ProxyAuthorization).map(Vec::from);
     let needs = match version {
         Version::Http10 => Needs::default(),
@@ -134,20 +134,13 @@ impl<'a> ResponseWriter<'a> {
     /// Settles how the body is framed and whether the connection lasts, and says both in `head`.
     fn frame(&mut self, head: &mut ResponseHead) {
         if self.version == Version::Http10 {
-            // Chunks are undone. Any other transfer coding stays on the body, so it must still be declared.
-            let is_coding = |name: &&[u8]| {
-                !name.eq_ignore_ascii_case(b"chunked") && !name.eq_ignore_ascii_case(b"identity")
-            };
-            let codings: Vec<_> =
-                head.fields.list(Known::TransferEncoding).filter(is_coding).map(Vec::from).collect();
-            codings.iter().for_each(|coding| head.fields.push(Known::ContentEncoding.name(), coding));
-            head.fields.remove(Known::TransferEncoding);
+            hop::drop_transfer_encoding(&mut head.fields);
             head.fields.remove(Known::Trailer);
             if head.length == Length::Marked {
                 head.length = Length::UntilClose;
             }
         }
-        wire::declare(&mut head.fields, head.length);
+        hop::declare(&mut head.fields, head.length);
         self.body.length = if self.is_for_head { Length::None } else { head.length };
         self.stage = Stage::Body;
         if self.body.length == Length::UntilClose {

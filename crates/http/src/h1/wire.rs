@@ -6,7 +6,7 @@ use overt_net::{Reader, Writer};
 
 use super::decode::{Decoder, Step, Syntax};
 use super::parse::{Gatherer, Parser};
-use crate::{BodySink, BodySource, Error, Fields, Frame, Known, Length, RequestBody};
+use crate::{BodySink, BodySource, Error, Frame, Length, RequestBody, RequestSink};
 
 /// Waits for the first byte of a head, past any empty lines (RFC 9112 §2.2). False if the stream ends first.
 pub(super) async fn await_head(reader: &mut Reader<'_>) -> io::Result<bool> {
@@ -36,19 +36,6 @@ pub(super) async fn gather_head<T>(
         if reader.fill().await? == 0 {
             return Err(Error::closed_early());
         }
-    }
-}
-
-/// Adds the field that declares `length`, unless the sender's own is there.
-pub(super) fn declare(fields: &mut Fields, length: Length) {
-    match length {
-        Length::Exact(length) if !fields.has(Known::ContentLength) => {
-            fields.push(Known::ContentLength.name(), length.to_string());
-        }
-        Length::Marked if !fields.has(Known::TransferEncoding) => {
-            fields.push(Known::TransferEncoding.name(), "chunked")
-        }
-        _ => {}
     }
 }
 
@@ -108,10 +95,11 @@ pub struct BodyWriter<'a> {
     pub(super) length: Length,
 }
 
-impl BodyWriter<'_> {
-    /// Tells the peer that nothing more will be sent on this connection.
-    pub async fn half_close(&mut self) -> io::Result<()> {
-        self.writer.shutdown().await
+impl RequestSink for BodyWriter<'_> {
+    async fn half_close(&mut self) -> bool {
+        // If the connection is broken, reading from it will say so.
+        let _ = self.writer.shutdown().await;
+        true
     }
 }
 

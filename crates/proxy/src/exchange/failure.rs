@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use overt_filter::ModifierError;
-use overt_http::{Error, RequestHead, StatusCode};
+use overt_http::{Error, Reason, RequestHead, StatusCode};
 use overt_outbound::{OpenError, Route};
 
 use crate::refusal::Refusal;
@@ -42,6 +42,17 @@ pub(super) enum Failure {
 }
 
 impl Failure {
+    /// Whether the origin has said that it did nothing with the request (RFC 9113 §8.7).
+    pub(super) fn is_unprocessed(&self) -> bool {
+        matches!(self, Self::Unanswered(Error::Reset(Reason::REFUSED_STREAM | Reason::HTTP_1_1_REQUIRED)))
+    }
+
+    /// Whether a connection that other exchanges share may be dead or going away.
+    pub(super) fn casts_doubt_on_connection(&self) -> bool {
+        self.is_unprocessed()
+            || matches!(self, Self::Unsent(_) | Self::Unanswered(Error::Io(_)) | Self::OriginSilent(_))
+    }
+
     pub(super) fn log(&self, client: Client<'_>, route: &Route, request: &RequestHead) {
         macro_rules! line {
             ($level:ident, $message:literal) => {
@@ -77,10 +88,12 @@ impl Failure {
             Self::Open(error) => Refusal::unreachable(&route.target, error),
             Self::Unsent(_) | Self::Unanswered(_) => bad_gateway("connection_terminated"),
             Self::BadResponse(Error::TooLarge(_)) => bad_gateway("http_response_header_section_size"),
-            Self::BadResponse(Error::Io(_)) => bad_gateway("http_response_incomplete"),
+            Self::BadResponse(Error::Io(_) | Error::Reset(_)) => bad_gateway("http_response_incomplete"),
             Self::BadResponse(_) => bad_gateway("http_protocol_error"),
             Self::OriginSilent(_) => of_origin(StatusCode::GATEWAY_TIMEOUT, "http_response_timeout"),
-            Self::BadUpload(Error::Io(_)) | Self::Undelivered(_) | Self::Abandoned => return None,
+            Self::BadUpload(Error::Io(_) | Error::Reset(_)) | Self::Undelivered(_) | Self::Abandoned => {
+                return None;
+            }
             Self::BadUpload(error) => Refusal::unreadable_request(error),
             Self::ClientSilent => {
                 Refusal::new(StatusCode::REQUEST_TIMEOUT, "http_request_error", self.to_string())

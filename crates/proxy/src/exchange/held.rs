@@ -47,7 +47,7 @@ impl<'a, S: BodySource> Held<'a, S> {
             }
         };
         if is_whole {
-            let (domain, request) = (relay.domain.clone(), relay.request.clone());
+            let (domain, request) = (relay.route.domain().clone(), relay.request.clone());
             let rewriting = tokio::task::spawn_blocking(move || {
                 body.rewrite(&domain, &request, &mut head).map(|()| (head, body))
             });

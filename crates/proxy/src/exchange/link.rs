@@ -1,24 +1,37 @@
 //! Where the exchanges of one client connection get their connections to the origin.
 
-use overt_net::{Stream, Target};
-use overt_outbound::{Lane, OpenError, Outbound, Pool, Route};
+use std::sync::Mutex;
+
+use overt_net::{Stream, Target, lock};
+use overt_outbound::{Lane, OpenError, Origin, Outbound, Route};
 
 pub(crate) struct Link<'a> {
+    outbound: &'a Outbound,
     lane: Lane<'a>,
+    own: Mutex<Own>,
+}
+
+/// The connections that no other client connection may have.
+struct Own {
     /// Bare TCP to the target, from before it was known that the connection would be intercepted.
-    dialled: Option<Stream>,
+    dialled: Option<Box<Stream>>,
     /// Once NTLM or Negotiate has been seen, a connection may stand for a login. It is then kept here.
-    private: Option<Stream>,
+    private: Option<Box<Stream>>,
     is_private: bool,
 }
 
 impl<'a> Link<'a> {
-    pub(crate) fn new(pool: &'a Pool, route: Route, dialled: Option<Stream>) -> Self {
-        Self { lane: pool.lane(route), dialled, private: None, is_private: false }
+    pub(crate) fn new(outbound: &'a Outbound, route: Route, dialled: Option<Stream>) -> Self {
+        let own = Own { dialled: dialled.map(Box::new), private: None, is_private: false };
+        Self { outbound, lane: outbound.pool().lane(route), own: Mutex::new(own) }
     }
 
     pub(crate) fn route(&self) -> &Route {
         self.lane.route()
+    }
+
+    pub(super) fn lane(&self) -> &Lane<'a> {
+        &self.lane
     }
 
     /// A value for `Host`.
@@ -27,22 +40,26 @@ impl<'a> Link<'a> {
     }
 
     /// A connection that has served before, and seems to be open.
-    pub(super) fn take(&mut self) -> Option<Stream> {
-        let private = self.private.take().and_then(|mut origin| origin.is_quiet().then_some(origin));
-        let origin = private.or_else(|| self.lane.take())?;
-        self.dialled = None;
+    pub(super) fn take(&self, needs_http1: bool) -> Option<Origin> {
+        let mut own = lock(&self.own);
+        let private =
+            own.private.take().and_then(|mut origin| origin.is_quiet().then(|| Origin::Http1(*origin)));
+        let origin = private.or_else(|| self.lane.take(needs_http1))?;
+        own.dialled = None;
         Some(origin)
     }
 
-    pub(super) async fn open(&mut self, outbound: &Outbound) -> Result<Stream, OpenError> {
-        outbound.open(self.lane.route(), self.dialled.take()).await
+    pub(super) async fn open(&self, needs_http1: bool) -> Result<Origin, OpenError> {
+        let dialled = lock(&self.own).dialled.take();
+        self.outbound.open(&self.lane, needs_http1, dialled.map(|stream| *stream)).await
     }
 
     /// Keeps `origin` for the next exchange.
-    pub(super) fn put(&mut self, origin: Stream, is_bound_to_login: bool) {
-        self.is_private |= is_bound_to_login;
-        if self.is_private {
-            self.private = Some(origin);
+    pub(super) fn put(&self, origin: Stream, is_bound_to_login: bool) {
+        let mut own = lock(&self.own);
+        own.is_private |= is_bound_to_login;
+        if own.is_private {
+            own.private = Some(Box::new(origin));
         } else {
             self.lane.put(origin);
         }

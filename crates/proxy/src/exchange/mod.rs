@@ -1,38 +1,33 @@
-//! One request and its response, between any version of HTTP at the client and an origin.
+//! One request and its response, between any version of HTTP at the client and any at the origin.
 //!
 //! The client is known here only as a [`RequestBody`] and a [`Responder`].
 
+mod attempt;
 mod failure;
 mod held;
 mod link;
 mod relay;
 mod response;
 
-use std::pin::pin;
-use std::time::Duration;
-
+use attempt::Attempt;
 use failure::Failure;
 pub(crate) use link::Link;
-use overt_http::{Known, RequestBody, RequestHead, Responder, StatusCode};
+use overt_http::{Known, RequestBody, RequestHead, Responder};
 use overt_net::Stream;
 use overt_outbound::{OpenError, Route};
-use relay::Relay;
 use response::Delivered;
+pub(crate) use response::has_connection_login;
 use tokio::time::Instant;
 use tracing::Level;
 
 use crate::session::{Client, Session};
-
-/// A close that crosses a request on the wire shows within a round trip. After a later one, the origin has
-/// likely worked on the request, and not even a GET is sent again.
-const RESEND_WITHIN: Duration = Duration::from_millis(500);
 
 /// Sends `request` on and answers the client, with a refusal if need be.
 ///
 /// Returns the origin's connection if the two ends have switched protocols.
 pub(crate) async fn run(
     session: &mut Session<'_>,
-    link: &mut Link<'_>,
+    link: &Link<'_>,
     request: &mut RequestHead,
     body: &mut impl RequestBody,
     responder: &mut impl Responder,
@@ -48,18 +43,13 @@ pub(crate) async fn run(
         request.fields.set("X-Proxied-By", &client.proxy.proxied_by.0);
     }
 
-    let (delivered, upgraded) = match attempt(session, link, request, body, responder, began.is_some()).await
-    {
-        Ok((delivered, origin)) if delivered.status == StatusCode::SWITCHING_PROTOCOLS => {
-            (delivered, Some(origin))
-        }
-        Ok((delivered, origin)) => {
-            if delivered.is_reusable {
-                link.put(origin, delivered.binds_connection);
-            }
-            (delivered, None)
-        }
+    let attempt = Attempt { link, request, is_logged: began.is_some() };
+    let (delivered, upgraded) = match attempt.run(session, body, responder).await {
+        Ok(outcome) => outcome,
         Err(failure) => {
+            if let Failure::Unanswered(cause) = &failure {
+                responder.cut(cause);
+            }
             failure.log(client, link.route(), request);
             let refusal = failure.refusal(link.route()).filter(|_| !responder.has_answered())?;
             let is_last =
@@ -74,37 +64,6 @@ pub(crate) async fn run(
         log(client, link.route(), request, &delivered, began);
     }
     upgraded
-}
-
-/// Relays over a connection that is already open if there is one, else over a new one.
-async fn attempt(
-    session: &mut Session<'_>,
-    link: &mut Link<'_>,
-    request: &RequestHead,
-    body: &mut impl RequestBody,
-    responder: &mut impl Responder,
-    is_logged: bool,
-) -> Result<(Delivered, Stream), Failure> {
-    let client = session.client;
-    let mut idle = link.take();
-    loop {
-        let resend_until =
-            (idle.is_some() && request.is_repeatable()).then(|| Instant::now() + RESEND_WITHIN);
-        let mut origin = match idle.take() {
-            Some(origin) => origin,
-            None => Box::pin(link.open(&client.proxy.outbound)).await.map_err(Failure::Open)?,
-        };
-        let relay = Relay::new(client, link.route().domain(), request, is_logged);
-        let relayed =
-            session.while_moving(|| relay.patience(), pin!(relay.run(body, responder, &mut origin))).await;
-        match relayed.unwrap_or_else(|_| Err(relay.timeout())) {
-            Ok(delivered) => return Ok((delivered, origin)),
-            // The origin closed an idle connection just as it was taken.
-            Err(Failure::Unsent(_) | Failure::Unanswered(_))
-                if resend_until.is_some_and(|until| Instant::now() < until) => {}
-            Err(failure) => return Err(failure),
-        }
-    }
 }
 
 fn log(client: Client<'_>, route: &Route, request: &RequestHead, delivered: &Delivered, began: Instant) {

@@ -1,19 +1,24 @@
-//! The two directions of an exchange, run at once over one connection to the origin.
+//! The two directions of an exchange, run at once.
 
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use overt_http::{Known, PumpError, RequestBody, RequestHead, Responder, h1, pump};
-use overt_net::{Host, Stream};
+use overt_http::{
+    Error, Known, PumpError, RequestBody, RequestHead, RequestSink, Responder, ResponseSource, pump,
+};
+use overt_outbound::Route;
+use tokio::time::timeout;
 
 use super::failure::Failure;
 use super::response::Delivered;
-use crate::session::Client;
+use crate::session::{Client, Session};
+
+const HALF_CLOSE_GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct Relay<'a> {
     pub(super) client: Client<'a>,
-    pub(super) domain: &'a Host,
+    pub(super) route: &'a Route,
     pub(super) request: &'a RequestHead,
     pub(super) is_logged: bool,
     /// Whether the origin has sent its final head.
@@ -26,14 +31,14 @@ pub(super) struct Relay<'a> {
 impl<'a> Relay<'a> {
     pub(super) fn new(
         client: Client<'a>,
-        domain: &'a Host,
+        route: &'a Route,
         request: &'a RequestHead,
         is_logged: bool,
     ) -> Self {
         let expects = !request.length.is_empty() && request.fields.lists(Known::Expect, "100-continue");
         Self {
             client,
-            domain,
+            route,
             request,
             is_logged,
             is_answered: AtomicBool::new(false),
@@ -43,7 +48,7 @@ impl<'a> Relay<'a> {
     }
 
     /// How long the silence may last, which depends on whose it is.
-    pub(super) fn patience(&self) -> Duration {
+    fn patience(&self) -> Duration {
         let timeouts = &self.client.proxy.timeouts;
         if self.is_answered.load(Relaxed) || self.awaits_client() {
             timeouts.idle.0
@@ -53,7 +58,7 @@ impl<'a> Relay<'a> {
     }
 
     /// What it means that [`patience`](Self::patience) has run out.
-    pub(super) fn timeout(&self) -> Failure {
+    fn timeout(&self) -> Failure {
         match (self.is_answered.load(Relaxed), self.awaits_client()) {
             (false, true) => Failure::ClientSilent,
             (true, _) if !self.client.traffic.to_client.is_starved() => {
@@ -75,17 +80,28 @@ impl<'a> Relay<'a> {
             && !self.is_continued.load(Relaxed)
     }
 
+    /// Runs the exchange, whose head the origin already has, within its time limits.
     pub(super) async fn run(
+        &self,
+        session: &mut Session<'_>,
+        (body, responder): (&mut impl RequestBody, &mut impl Responder),
+        (mut upload, mut response): (impl RequestSink, impl ResponseSource),
+    ) -> Result<Delivered, Failure> {
+        let both_ways = pin!(self.both_ways(body, responder, &mut upload, &mut response));
+        session.while_moving(|| self.patience(), both_ways).await.unwrap_or_else(|_| Err(self.timeout()))
+    }
+
+    async fn both_ways(
         &self,
         body: &mut impl RequestBody,
         responder: &mut impl Responder,
-        origin: &mut Stream,
+        upload: &mut impl RequestSink,
+        response: &mut impl ResponseSource,
     ) -> Result<Delivered, Failure> {
-        let (mut upload, mut response) = h1::send_request(origin, self.request);
-        let mut receiving = pin!(self.deliver(&mut response, responder));
+        let mut receiving = pin!(self.deliver(response, responder));
 
         let sent = {
-            let mut sending = pin!(pump(body, &mut upload, &self.client.traffic.from_client));
+            let mut sending = pin!(pump(body, upload, &self.client.traffic.from_client));
             tokio::select! {
                 biased;
                 sent = &mut sending => sent,
@@ -108,14 +124,22 @@ impl<'a> Relay<'a> {
                 hung_up = body.hang_up() => {
                     hung_up.map_err(Failure::Undelivered)?;
                     // The client has left, or has only finished talking. The origin is told, and judges which.
-                    let _ = upload.half_close().await;
+                    if !upload.half_close().await {
+                        // It cannot be told, so the client counts as gone unless the answer begins just after.
+                        let was_answered = self.is_answered.load(Relaxed);
+                        match timeout(HALF_CLOSE_GRACE, &mut receiving).await {
+                            Ok(delivered) => return delivered,
+                            Err(_) if was_answered || !self.is_answered.load(Relaxed) => return Err(Failure::Abandoned),
+                            Err(_) => {}
+                        }
+                    }
                     Failure::Abandoned
                 }
             },
         };
         match receiving.await {
             Ok(delivered) => Ok(Delivered { is_reusable: false, ..delivered }),
-            Err(Failure::Unanswered(_)) => Err(unanswered),
+            Err(Failure::Unanswered(Error::Io(_))) => Err(unanswered),
             Err(Failure::BadResponse(_)) if matches!(unanswered, Failure::Abandoned) => Err(unanswered),
             Err(failure) => Err(failure),
         }

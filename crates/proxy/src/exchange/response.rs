@@ -2,8 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use overt_http::h1::ResponseReader;
-use overt_http::{BodySource, Fields, Gauge, Known, PumpError, Responder, ResponseHead, StatusCode, pump};
+use overt_http::h1::MAX_RESPONSE_HEAD;
+use overt_http::{
+    BodySource, Fields, Gauge, Known, PumpError, Responder, ResponseHead, ResponseSource, StatusCode, pump,
+};
 
 use super::failure::Failure;
 use super::held::Held;
@@ -39,15 +41,19 @@ impl Delivered {
 impl Relay<'_> {
     pub(super) async fn deliver(
         &self,
-        response: &mut ResponseReader<'_>,
+        response: &mut impl ResponseSource,
         responder: &mut impl Responder,
     ) -> Result<Delivered, Failure> {
         let mut head = self.final_head(response, responder).await?;
         let mut delivered = Delivered::of(&head, 0, self.is_logged);
         delivered.binds_connection |= has_connection_login(&self.request.fields, Known::Authorization);
         head.is_last |= self.client.stop.is_cancelled();
+        if self.route.verified_name.is_some() {
+            // It would send the client off to QUIC, where no proxy is in the way.
+            head.fields.remove(Known::AltSvc);
+        }
 
-        let (body, gauge) = (response.body(), &self.client.traffic.to_client);
+        let (body, gauge) = (response, &self.client.traffic.to_client);
         let (body_bytes, pumped) =
             match self.client.proxy.rewriter.as_ref().and_then(|rewriter| rewriter.hold(&head)) {
                 None => send(head, body, responder, gauge).await,
@@ -61,6 +67,8 @@ impl Relay<'_> {
             Err(PumpError::Sink(error)) => return Err(Failure::Undelivered(error)),
             Err(PumpError::Source(error)) => {
                 responder.flush().await.map_err(Failure::Undelivered)?;
+                // A reset discards what its connection has not yet had a turn to send.
+                tokio::task::yield_now().await;
                 responder.cut(&error);
                 if !matches!(error, overt_http::Error::UnconfirmedEnd) {
                     return Err(Failure::BadResponse(error));
@@ -73,10 +81,11 @@ impl Relay<'_> {
     /// Passes interim heads on until the final one comes.
     async fn final_head(
         &self,
-        response: &mut ResponseReader<'_>,
+        response: &mut impl ResponseSource,
         responder: &mut impl Responder,
     ) -> Result<ResponseHead, Failure> {
         let traffic = self.client.traffic;
+        let mut room = MAX_RESPONSE_HEAD;
         for _ in 0..=MAX_INTERIM {
             let mut head = match response.head().await {
                 Ok(head) => head,
@@ -90,10 +99,14 @@ impl Relay<'_> {
                 return Ok(head);
             }
             self.is_continued.fetch_or(head.status == StatusCode::CONTINUE, Relaxed);
+            let Some(left) = room.checked_sub(head.fields.size()) else { break };
+            room = left;
             traffic.to_client.bytes.add(responder.start(head));
             responder.flush().await.map_err(Failure::Undelivered)?;
         }
-        Err(Failure::BadResponse(overt_http::Error::Malformed("it sent over 100 interim responses")))
+        Err(Failure::BadResponse(overt_http::Error::Malformed(
+            "its interim responses are over 100, or over 256 KiB",
+        )))
     }
 }
 
@@ -111,7 +124,7 @@ async fn send(
 }
 
 /// Whether `field` offers or uses a scheme that authenticates the connection and not the request (RFC 4559).
-fn has_connection_login(fields: &Fields, field: Known) -> bool {
+pub(crate) fn has_connection_login(fields: &Fields, field: Known) -> bool {
     fields.has(field)
         && fields.list(field).any(|member| {
             let scheme = member.split(u8::is_ascii_whitespace).next().unwrap_or_default();

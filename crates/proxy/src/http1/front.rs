@@ -120,7 +120,7 @@ async fn route<'l, 'a>(
     client: Client<'a>,
     request: &mut Request,
     last: &'l mut Last<'a>,
-) -> Result<&'l mut Link<'a>, Reply> {
+) -> Result<&'l Link<'a>, Reply> {
     let proxy = client.proxy;
     let Some(url) = request.head.absolute_target().filter(|url| url.scheme.eq_ignore_ascii_case("http"))
     else {
@@ -141,7 +141,7 @@ async fn route<'l, 'a>(
 
     let route = Route { client: client.address, user, target, verified_name: None };
     last.link.take_if(|link| *link.route() != route);
-    Ok(last.link.get_or_insert_with(|| Link::new(proxy.outbound.pool(), route, None)))
+    Ok(last.link.get_or_insert_with(|| Link::new(&proxy.outbound, route, None)))
 }
 
 /// This takes a look-up, which is made only for a client that has logged in.

@@ -1,18 +1,18 @@
-//! A client that speaks HTTP/1.1: to the proxy itself (`front`), or inside intercepted TLS (`inner`).
+//! A client that speaks HTTP/1.1: to the proxy itself (`front`), or inside intercepted TLS.
 
 mod front;
-mod inner;
 
+use std::convert::Infallible;
 use std::pin::pin;
 use std::time::Duration;
 
 pub(crate) use front::serve_front;
-pub(crate) use inner::serve_intercepted;
 use overt_http::h1::{self, Ending, Request, ResponseWriter};
 use overt_http::{Error, Method, StatusCode};
 use overt_net::{Host, Stream};
 
 use crate::exchange::{self, Link};
+use crate::intercepted::{Totals, own_reply};
 use crate::refusal::{Refusal, Reply};
 use crate::session::Session;
 use crate::tunnel;
@@ -43,7 +43,30 @@ pub(crate) async fn turn_away(session: &mut Session<'_>, stream: Stream, refusal
     connection.end(end).await;
 }
 
+/// Serves the requests inside an intercepted connection until it ends.
+pub(crate) async fn serve_inner(session: &mut Session<'_>, stream: Stream, link: &Link<'_>) -> Totals {
+    let (traffic, (earlier_in, earlier_out)) = (session.client.traffic, session.client.traffic.totals());
+    let mut connection = Connection { session, stream, requests: 0 };
+    let Err(end) = connection.serve_inner(link).await;
+    let requests = connection.requests;
+    connection.end(end).await;
+    let (bytes_in, bytes_out) = traffic.totals();
+    Totals { requests, bytes_in: bytes_in - earlier_in, bytes_out: bytes_out - earlier_out }
+}
+
 impl Connection<'_, '_> {
+    async fn serve_inner(&mut self, link: &Link<'_>) -> Result<Infallible, End> {
+        let (client, mut cleared) = (self.session.client, Vec::new());
+        loop {
+            let mut request =
+                self.next_request(client.proxy.timeouts.idle.0, Some(link.route().domain())).await?;
+            match own_reply(client, link.route(), &request.head, &mut cleared).await {
+                Some(reply) => self.answer(&request, reply).await?,
+                None => self.forward(&mut request, link).await?,
+            }
+        }
+    }
+
     /// Waits up to `patience` for a request to begin, and then up to `read_header` for its head.
     async fn next_request(&mut self, patience: Duration, domain: Option<&Host>) -> Result<Request, End> {
         let (client, watchdog) = (self.session.client, &mut self.session.watchdog);
@@ -78,17 +101,14 @@ impl Connection<'_, '_> {
                 }
             }
         };
-        tracing::debug!(
-            domain = domain.map(tracing::field::display), client = %client.address, %error, requests = self.requests,
-            "HTTP request read failed from client"
-        );
+        client.log_unread_request(domain, &error, self.requests);
         Err(match error {
             Error::Io(_) => End::Drop,
             error => Box::pin(self.refuse_unread(Refusal::unreadable_request(&error))).await,
         })
     }
 
-    async fn forward(&mut self, request: &mut Request, link: &mut Link<'_>) -> Result<(), End> {
+    async fn forward(&mut self, request: &mut Request, link: &Link<'_>) -> Result<(), End> {
         let (mut body, mut responder) = request.split(&mut self.stream);
         let upgraded = exchange::run(self.session, link, &mut request.head, &mut body, &mut responder).await;
         upgraded.map_or_else(|| after(responder.ending(&body)), |origin| Err(End::Upgrade(origin)))

@@ -2,29 +2,21 @@
 
 use std::collections::HashSet;
 
-use super::Version;
-use crate::{Fields, Known};
+use crate::{Fields, Known, Length};
 
 /// What of the connection's own fields the next hop needs too.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Needs {
+pub(crate) struct Needs {
     /// `Upgrade`, which asks for or grants a switch of protocols.
-    pub(super) upgrade: bool,
+    pub(crate) upgrade: bool,
     /// `TE: trailers`, which says that the client reads them.
-    pub(super) te: bool,
+    pub(crate) te: bool,
     /// `Trailer`, which announces them.
-    pub(super) trailer: bool,
-}
-
-/// Whether the sender of `fields` keeps the connection open (RFC 9112 §9.3).
-pub(super) fn is_persistent(version: Version, fields: &Fields) -> bool {
-    let says =
-        |option| fields.lists(Known::Connection, option) || fields.lists(Known::ProxyConnection, option);
-    !says("close") && (version == Version::Http11 || says("keep-alive"))
+    pub(crate) trailer: bool,
 }
 
 /// Removes the hop-by-hop fields but for `needs`. `Transfer-Encoding` is left for whoever frames the body.
-pub(super) fn strip(fields: &mut Fields, needs: Needs) {
+pub(crate) fn strip(fields: &mut Fields, needs: Needs) {
     let mut kept: Vec<Vec<u8>> = Vec::new();
     let mut named = HashSet::new();
     for option in fields.list(Known::Connection) {
@@ -70,9 +62,31 @@ pub(super) fn strip(fields: &mut Fields, needs: Needs) {
 }
 
 /// Removes what trailers may not carry, lest a receiver merge it into the head (RFC 9110 §6.5.1).
-pub(super) fn strip_trailers(fields: &mut Fields) {
+pub(crate) fn strip_trailers(fields: &mut Fields) {
     strip(fields, Needs::default());
     for field in [Known::ContentLength, Known::TransferEncoding, Known::Host] {
         fields.remove(field);
     }
+}
+
+/// Adds the field that declares `length`, unless the sender's own is there.
+pub(crate) fn declare(fields: &mut Fields, length: Length) {
+    match length {
+        Length::Exact(length) if !fields.has(Known::ContentLength) => {
+            fields.push(Known::ContentLength.name(), length.to_string());
+        }
+        Length::Marked if !fields.has(Known::TransferEncoding) => {
+            fields.push(Known::TransferEncoding.name(), "chunked")
+        }
+        _ => {}
+    }
+}
+
+/// For a receiver that knows no transfer codings. Any but `chunked` stays on the body, so it must still be declared.
+pub(crate) fn drop_transfer_encoding(fields: &mut Fields) {
+    let is_coding =
+        |name: &&[u8]| !name.eq_ignore_ascii_case(b"chunked") && !name.eq_ignore_ascii_case(b"identity");
+    let codings: Vec<_> = fields.list(Known::TransferEncoding).filter(is_coding).map(Vec::from).collect();
+    codings.iter().for_each(|coding| fields.push(Known::ContentEncoding.name(), coding));
+    fields.remove(Known::TransferEncoding);
 }

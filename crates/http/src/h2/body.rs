@@ -1,0 +1,115 @@
+//! The body of an HTTP/2 stream, the same for either role.
+
+use std::future::poll_fn;
+use std::io;
+use std::sync::Mutex;
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::Bytes;
+use h2::{RecvStream, SendStream};
+use overt_net::lock;
+
+use super::convert::{fields_from, headers_to, io_error};
+use crate::{BodySource, Error, Fields, Frame, hop};
+
+/// Grants the peer more window only as the body is taken.
+pub(super) struct Incoming {
+    stream: RecvStream,
+    data: Bytes,
+    /// Whether `data` has yet to be handed out.
+    is_fresh: bool,
+    has_ended: bool,
+    trailers: Option<Fields>,
+}
+
+impl Incoming {
+    pub(super) fn new(stream: RecvStream) -> Self {
+        Self {
+            has_ended: stream.is_end_stream(),
+            stream,
+            data: Bytes::new(),
+            is_fresh: false,
+            trailers: None,
+        }
+    }
+
+    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        while !self.is_fresh && !self.has_ended {
+            self.data = Bytes::new();
+            if let Some(data) = ready!(self.stream.poll_data(cx)).transpose()? {
+                self.stream.flow_control().release_capacity(data.len())?;
+                (self.is_fresh, self.data) = (!data.is_empty(), data);
+            } else {
+                self.trailers = ready!(self.stream.poll_trailers(cx))?.as_ref().map(fields_from);
+                self.trailers.iter_mut().for_each(hop::strip_trailers);
+                self.has_ended = true;
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl BodySource for Incoming {
+    fn next(&mut self) -> Result<Option<Frame<'_>>, Error> {
+        Ok(match self.poll_fill(&mut Context::from_waker(Waker::noop()))? {
+            Poll::Pending => None,
+            Poll::Ready(()) if std::mem::take(&mut self.is_fresh) => Some(Frame::Data(&self.data)),
+            Poll::Ready(()) => Some(Frame::End(self.trailers.take())),
+        })
+    }
+
+    fn fill(&mut self) -> impl Future<Output = Result<(), Error>> + Send {
+        poll_fn(|cx| self.poll_fill(cx))
+    }
+}
+
+/// Sends no more than the peer's window allows.
+#[derive(Default)]
+pub(super) struct Outgoing {
+    /// Absent before the head and after the end, when there is nothing to send on.
+    pub(super) stream: Option<SendStream<Bytes>>,
+    /// The latest data waits for the next frame or a flush, so that it can carry the end of the stream.
+    waiting: Bytes,
+}
+
+impl Outgoing {
+    /// The lock lets the other half of the exchange watch for a reset meanwhile.
+    pub(super) async fn send(this: &Mutex<Self>, frame: Frame<'_>) -> io::Result<()> {
+        let is_bare_end = matches!(frame, Frame::End(None));
+        poll_fn(|cx| lock(this).poll_drain(cx, is_bare_end)).await?;
+        let mut this = lock(this);
+        match frame {
+            Frame::Data(data) => this.waiting = Bytes::copy_from_slice(data),
+            Frame::End(trailers) => {
+                let Some(mut stream) = this.stream.take() else { return Ok(()) };
+                let ended = match trailers {
+                    Some(fields) => {
+                        stream.send_trailers(headers_to(&fields).ok_or(io::ErrorKind::InvalidData)?)
+                    }
+                    None => stream.send_data(Bytes::new(), true),
+                };
+                ended.map_err(io_error)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn flush(this: &Mutex<Self>) -> impl Future<Output = io::Result<()>> + Send {
+        poll_fn(|cx| lock(this).poll_drain(cx, false))
+    }
+
+    fn poll_drain(&mut self, cx: &mut Context<'_>, is_last: bool) -> Poll<io::Result<()>> {
+        while let Some(stream) = self.stream.as_mut().filter(|_| !self.waiting.is_empty()) {
+            stream.reserve_capacity(self.waiting.len());
+            while stream.capacity() == 0 {
+                let granted = ready!(stream.poll_capacity(cx)).ok_or(io::ErrorKind::ConnectionReset)?;
+                granted.map_err(io_error)?;
+            }
+            let piece = self.waiting.split_to(stream.capacity().min(self.waiting.len()));
+            let ends = is_last && self.waiting.is_empty();
+            stream.send_data(piece, ends).map_err(io_error)?;
+            self.stream.take_if(|_| ends);
+        }
+        Poll::Ready(Ok(()))
+    }
+}

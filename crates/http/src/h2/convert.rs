@@ -1,0 +1,146 @@
+//! Between overt's heads and those of the `http` crate (RFC 9113 §8.2, §8.3).
+
+use std::io;
+
+use h2::Reason;
+use http::header::{CONTENT_LENGTH, COOKIE, HOST};
+use http::uri::Scheme;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, request, response};
+
+use crate::hop::{self, Needs};
+use crate::{Error, Fields, Known, Length, RequestHead, ResponseHead};
+
+/// A request from a client, made fit for an origin of either version.
+pub(super) fn request_from(parts: request::Parts, has_body: bool) -> Result<RequestHead, Error> {
+    let request::Parts { method, uri, headers, .. } = parts;
+    let mut names =
+        uri.authority().map(|name| name.as_str().as_bytes()).into_iter().chain(values(&headers, HOST));
+    let authority = names.next().ok_or(Error::Malformed("it has no :authority"))?;
+    if !names.all(|other| other.eq_ignore_ascii_case(authority)) {
+        return Err(Error::Malformed("its Host differs from its :authority"));
+    }
+    let target = uri.path_and_query().map_or("", |target| target.as_str());
+    if !(target.starts_with('/') || target == "*" || method == Method::CONNECT) {
+        return Err(Error::Malformed("its :path is no path"));
+    }
+
+    let mut fields = Fields::default();
+    fields.push(Known::Host.name(), authority);
+    let mut has_cookie = false;
+    for (name, value) in &headers {
+        match *name {
+            HOST => {}
+            COOKIE if std::mem::replace(&mut has_cookie, true) => {}
+            COOKIE => fields.push(name, values(&headers, COOKIE).collect::<Vec<_>>().join(&b"; "[..])),
+            _ => fields.push(name, value),
+        }
+    }
+    let length = match declared_length(&headers, &mut fields, has_body)? {
+        Some(length) if has_body || length == 0 => Length::Exact(length),
+        Some(_) => return Err(Error::Malformed("it has a Content-Length but no body")),
+        None if has_body => Length::Marked,
+        // Many HTTP/1.1 servers refuse these with no length at all.
+        None if matches!(method, Method::POST | Method::PUT | Method::PATCH) => Length::Exact(0),
+        None => Length::None,
+    };
+    let needs = Needs { upgrade: false, te: fields.lists(Known::Te, "trailers"), trailer: has_body };
+    hop::strip(&mut fields, needs);
+    hop::declare(&mut fields, length);
+    Ok(RequestHead { method, target: target.into(), fields, length })
+}
+
+/// A request for an origin, unless its target or fields cannot be spelled in HTTP/2.
+pub(super) fn request_to(head: &RequestHead) -> Option<http::Request<()>> {
+    let authority =
+        head.absolute_target().map(|url| url.authority.as_bytes()).or(head.fields.get(Known::Host))?;
+    let uri = Uri::builder().scheme(Scheme::HTTPS).authority(authority).path_and_query(head.path_and_query());
+    let mut request = http::Request::new(());
+    (*request.method_mut(), *request.uri_mut()) = (head.method.clone(), uri.build().ok()?);
+    *request.headers_mut() = headers_to(&head.fields)?;
+    Some(request)
+}
+
+pub(super) fn response_from(
+    parts: response::Parts,
+    has_body: bool,
+    is_for_head: bool,
+) -> Result<ResponseHead, Error> {
+    let response::Parts { status, headers, .. } = parts;
+    if status == StatusCode::SWITCHING_PROTOCOLS {
+        return Err(Error::Malformed("HTTP/2 cannot switch protocols"));
+    }
+    let mut fields = fields_from(&headers);
+    let length = match declared_length(&headers, &mut fields, has_body)? {
+        _ if is_for_head || !ResponseHead::may_have_body(status) => Length::None,
+        Some(length) if has_body || length == 0 => Length::Exact(length),
+        Some(_) => return Err(Error::closed_early()),
+        None if has_body => Length::Marked,
+        None => Length::Exact(0),
+    };
+    hop::strip(&mut fields, Needs { trailer: has_body, ..Needs::default() });
+    Ok(ResponseHead { status, reason: None, fields, length, is_last: false })
+}
+
+pub(super) fn response_to(mut head: ResponseHead) -> Option<http::Response<()>> {
+    hop::drop_transfer_encoding(&mut head.fields);
+    let mut response = http::Response::new(());
+    (*response.status_mut(), *response.headers_mut()) = (head.status, headers_to(&head.fields)?);
+    Some(response)
+}
+
+pub(super) fn fields_from(headers: &HeaderMap) -> Fields {
+    let mut fields = Fields::default();
+    headers.iter().for_each(|(name, value)| fields.push(name, value));
+    fields
+}
+
+/// Fails only for more fields than a map can hold.
+pub(super) fn headers_to(fields: &Fields) -> Option<HeaderMap> {
+    let mut headers = HeaderMap::try_with_capacity(fields.iter().count()).ok()?;
+    for (name, value) in fields.iter() {
+        let name = HeaderName::from_bytes(name).ok()?;
+        if !matches!(name.as_str(), "connection" | "host" | "transfer-encoding" | "upgrade") {
+            headers.try_append(name, HeaderValue::from_bytes(value).ok()?).ok()?;
+        }
+    }
+    Some(headers)
+}
+
+fn values(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+    headers.get_all(name).into_iter().map(HeaderValue::as_bytes)
+}
+
+/// `Content-Length`, unless it is dropped since trailers may follow: a counted body leaves them no place.
+fn declared_length(headers: &HeaderMap, fields: &mut Fields, has_body: bool) -> Result<Option<u64>, Error> {
+    let length =
+        headers.contains_key(CONTENT_LENGTH).then(|| crate::h1::content_length(fields)).transpose()?;
+    if has_body && (length == Some(0) || fields.has(Known::Trailer)) {
+        fields.remove(Known::ContentLength);
+        return Ok(None);
+    }
+    Ok(length)
+}
+
+impl From<h2::Error> for Error {
+    fn from(error: h2::Error) -> Self {
+        match error.reason() {
+            Some(reason) if error.is_remote() && error.is_reset() => Self::Reset(reason),
+            // Only the streams that the peer will not process end with its GOAWAY (RFC 9113 §6.8).
+            Some(Reason::NO_ERROR) if error.is_remote() && error.is_go_away() => {
+                Self::Reset(Reason::REFUSED_STREAM)
+            }
+            Some(reason @ Reason::HTTP_1_1_REQUIRED) if error.is_remote() => Self::Reset(reason),
+            Some(_) if error.is_library() && error.is_reset() => {
+                Self::Malformed("a frame breaks the rules of HTTP/2")
+            }
+            _ => Self::Io(io_error(error)),
+        }
+    }
+}
+
+pub(super) fn io_error(error: h2::Error) -> io::Error {
+    // A GOAWAY carries text of the peer's own, which is left out.
+    error
+        .reason()
+        .map_or_else(|| io::Error::other(error), |reason| io::Error::other(format!("HTTP/2: {reason}")))
+}

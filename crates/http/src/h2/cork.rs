@@ -1,0 +1,79 @@
+//! A stream as `h2` wants it, but flushed once for each turn of the connection.
+//!
+//! `h2` flushes after every DATA frame, which would cost a TLS record and a system call apiece.
+
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, ready};
+
+use overt_net::{Buffer, Stream, lock};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+#[derive(Clone)]
+pub(super) struct Corked(Arc<Shared>);
+
+struct Shared {
+    stream: Mutex<Stream>,
+    has_drained: AtomicBool,
+}
+
+impl Corked {
+    pub(super) fn new(stream: Stream) -> Self {
+        Self(Arc::new(Shared { stream: Mutex::new(stream), has_drained: AtomicBool::new(false) }))
+    }
+
+    /// Sends what `h2` has written. It must follow every poll of the connection.
+    pub(super) fn poll_uncork(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let flushed = ready!(pin!(lock(&self.0.stream).writer().flush()).poll(cx));
+        self.0.has_drained.store(true, Relaxed);
+        Poll::Ready(flushed)
+    }
+
+    /// Whether the peer has taken all that was queued at any time since this was last asked.
+    pub(super) fn has_drained(&self) -> bool {
+        self.0.has_drained.swap(false, Relaxed)
+    }
+
+    /// The stream, once `h2` has let go of it.
+    pub(super) fn into_stream(self) -> Option<Stream> {
+        Arc::into_inner(self.0)?.stream.into_inner().ok()
+    }
+}
+
+impl AsyncRead for Corked {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let mut stream = lock(&self.0.stream);
+        let mut reader = stream.reader();
+        if reader.bytes().is_empty() {
+            ready!(pin!(reader.fill()).poll(cx))?;
+        }
+        out.put_slice(reader.take(out.remaining()));
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Corked {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        let mut stream = lock(&self.0.stream);
+        let mut writer = stream.writer();
+        if writer.queue().len() >= Buffer::SIZE {
+            ready!(pin!(writer.flush()).poll(cx))?;
+            self.0.has_drained.store(true, Relaxed);
+        }
+        let queue = writer.queue();
+        let count = data.len().min(Buffer::SIZE - queue.len());
+        queue.extend_from_slice(&data[..count]);
+        Poll::Ready(Ok(count))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    /// The stream's owner ends it.
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_uncork(cx)
+    }
+}

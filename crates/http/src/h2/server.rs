@@ -1,0 +1,214 @@
+//! overt as the server: a client's connection, and each stream on it.
+
+use std::future::poll_fn;
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::Bytes;
+use h2::Reason;
+use h2::server::SendResponse;
+use overt_net::{Stream, lock};
+
+use super::SEND_BUFFER;
+use super::body::{Incoming, Outgoing};
+use super::convert::{io_error, request_from, response_to};
+use super::cork::Corked;
+use crate::h1::MAX_REQUEST_HEAD;
+use crate::{BodySink, BodySource, Error, Frame, RequestBody, RequestHead, Responder, ResponseHead};
+
+const STREAM_WINDOW: u32 = 512 << 10;
+
+/// `h2` remembers a stream that was answered and then reset until the socket takes more, however many there are.
+const MAX_UNANSWERABLE: u32 = 8 * ClientConnection::MAX_STREAMS;
+
+/// A client's connection. It makes progress only while it is polled.
+pub struct ClientConnection {
+    connection: h2::server::Connection<Corked, Bytes>,
+    stream: Corked,
+    /// Streams opened since the client last read all that was sent to it.
+    unanswerable: u32,
+}
+
+impl ClientConnection {
+    /// The streams that a client may have open. RFC 9113 §6.5.2 asks for at least 100.
+    pub const MAX_STREAMS: u32 = 128;
+
+    /// Reads the client's preface.
+    pub async fn accept(stream: Stream) -> Result<Self, Error> {
+        let stream = Corked::new(stream);
+        let handshake = h2::server::Builder::new()
+            .max_concurrent_streams(Self::MAX_STREAMS)
+            .initial_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(Self::MAX_STREAMS * STREAM_WINDOW)
+            .max_header_list_size(MAX_REQUEST_HEAD as u32)
+            .max_pending_accept_reset_streams(Self::MAX_STREAMS as usize)
+            .max_send_buffer_size(SEND_BUFFER)
+            .handshake(stream.clone());
+        let mut handshake = std::pin::pin!(handshake);
+        let connection = poll_fn(|cx| {
+            let outcome = handshake.as_mut().poll(cx);
+            // A failure to write shows again at the next turn.
+            let _ = stream.poll_uncork(cx);
+            outcome
+        });
+        Ok(Self { connection: connection.await?, stream, unanswerable: 0 })
+    }
+
+    /// Moves frames both ways, and gives the next new stream. With none, the connection has ended.
+    pub fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<ClientStream>, Error>> {
+        let Poll::Ready(accepted) = self.connection.poll_accept(cx)? else {
+            let _ = self.stream.poll_uncork(cx)?;
+            return Poll::Pending;
+        };
+        self.unanswerable = if self.stream.has_drained() { 0 } else { self.unanswerable + 1 };
+        if self.unanswerable > MAX_UNANSWERABLE {
+            return Poll::Ready(Err(Error::Malformed("it opens streams without end, and reads no answer")));
+        }
+        Poll::Ready(Ok(accepted.map(|(request, respond)| ClientStream { request, respond })))
+    }
+
+    /// Asks the client to open no more streams. The connection ends when those that are open have.
+    pub fn go_away(&mut self) {
+        self.connection.graceful_shutdown();
+    }
+
+    /// Says goodbye if that takes no waiting, and gives up the stream to be closed.
+    pub fn into_stream(mut self) -> Option<Stream> {
+        self.connection.abrupt_shutdown(Reason::NO_ERROR);
+        let _ = self.connection.poll_closed(&mut Context::from_waker(Waker::noop()));
+        drop(self.connection);
+        self.stream.into_stream()
+    }
+}
+
+/// A stream that a client has opened.
+pub struct ClientStream {
+    request: http::Request<h2::RecvStream>,
+    respond: SendResponse<Bytes>,
+}
+
+impl ClientStream {
+    /// Resets the stream in the way that tells the client to try it again.
+    pub fn refuse(mut self) {
+        self.respond.send_reset(Reason::REFUSED_STREAM);
+    }
+
+    /// The request's head, its body, and the way to answer, unless the stream is already reset.
+    ///
+    /// A response that is left unfinished resets the stream.
+    pub fn open(mut self) -> Option<(Result<RequestHead, Error>, RequestReader, ResponseWriter)> {
+        if self.respond.poll_reset(&mut Context::from_waker(Waker::noop())).is_ready() {
+            return None;
+        }
+        let (parts, body) = self.request.into_parts();
+        let is_for_head = parts.method == http::Method::HEAD;
+        let head = request_from(parts, !body.is_end_stream());
+        let shared = Arc::new(Shared { respond: Mutex::new(self.respond), body: Mutex::default() });
+        let reader = RequestReader { body: Incoming::new(body), shared: shared.clone() };
+        Some((head, reader, ResponseWriter { shared, is_for_head, has_answered: false }))
+    }
+}
+
+struct Shared {
+    respond: Mutex<SendResponse<Bytes>>,
+    body: Mutex<Outgoing>,
+}
+
+/// The body of a client's request.
+pub struct RequestReader {
+    body: Incoming,
+    shared: Arc<Shared>,
+}
+
+impl BodySource for RequestReader {
+    fn next(&mut self) -> Result<Option<Frame<'_>>, Error> {
+        self.body.next()
+    }
+
+    fn fill(&mut self) -> impl Future<Output = Result<(), Error>> + Send {
+        self.body.fill()
+    }
+}
+
+impl RequestReader {
+    /// Resolves if the stream is reset before its response has been sent.
+    pub fn reset(&self) -> impl Future<Output = io::Error> + use<> {
+        let shared = self.shared.clone();
+        poll_fn(move |cx| {
+            let reset = match &mut lock(&shared.body).stream {
+                Some(stream) => stream.poll_reset(cx),
+                None => lock(&shared.respond).poll_reset(cx),
+            };
+            match ready!(reset) {
+                Ok(reason) => Poll::Ready(io_error(reason.into())),
+                // `h2` will not watch a stream this way once its response has been sent.
+                Err(error) if error.reason().is_none() && !error.is_io() => Poll::Pending,
+                Err(error) => Poll::Ready(io_error(error)),
+            }
+        })
+    }
+}
+
+impl RequestBody for RequestReader {
+    async fn hang_up(&mut self) -> io::Result<()> {
+        Err(self.reset().await)
+    }
+}
+
+/// The answer on one stream.
+pub struct ResponseWriter {
+    shared: Arc<Shared>,
+    is_for_head: bool,
+    has_answered: bool,
+}
+
+impl Responder for ResponseWriter {
+    fn start(&mut self, head: ResponseHead) -> usize {
+        let (size, is_interim, ends) =
+            (head.fields.size(), head.is_interim(), self.is_for_head || head.length.is_empty());
+        self.has_answered |= !is_interim;
+        let mut respond = lock(&self.shared.respond);
+        // Sending fails only on a stream that is already reset, which `RequestReader::reset` reports.
+        match response_to(head) {
+            Some(response) if is_interim => drop(respond.send_informational(response)),
+            Some(response) => {
+                lock(&self.shared.body).stream = respond.send_response(response, ends).ok().filter(|_| !ends)
+            }
+            None => respond.send_reset(Reason::INTERNAL_ERROR),
+        }
+        size
+    }
+
+    fn has_answered(&self) -> bool {
+        self.has_answered
+    }
+
+    fn cut(&mut self, cause: &Error) {
+        let reason = match cause {
+            Error::Reset(reason) => *reason,
+            // HTTP/2 has no doubtful end, and browsers take this one as whole.
+            Error::UnconfirmedEnd => {
+                let stream = lock(&self.shared.body).stream.take();
+                return drop(stream.map(|mut stream| stream.send_data(Bytes::new(), true)));
+            }
+            _ if self.has_answered => Reason::INTERNAL_ERROR,
+            _ => return,
+        };
+        // After part of a response, NO_ERROR would tell the client to keep it, and REFUSED_STREAM to ask again.
+        let is_misleading =
+            reason == Reason::NO_ERROR || (self.has_answered && reason == Reason::REFUSED_STREAM);
+        lock(&self.shared.respond).send_reset(if is_misleading { Reason::INTERNAL_ERROR } else { reason });
+        self.has_answered = true;
+    }
+}
+
+impl BodySink for ResponseWriter {
+    fn send(&mut self, frame: Frame<'_>) -> impl Future<Output = io::Result<()>> + Send {
+        Outgoing::send(&self.shared.body, frame)
+    }
+
+    fn flush(&mut self) -> impl Future<Output = io::Result<()>> + Send {
+        Outgoing::flush(&self.shared.body)
+    }
+}
