@@ -36,7 +36,16 @@ fn a_client_meets_the_origin_itself_unless_host_and_sni_are_both_named() {
         assert_eq!(client.send(origin.request("GET /", "")).message().text(), "ok");
         assert_eq!(origin.requests().pop().unwrap().field("x-proxied-by").is_some(), is_read, "{host} {sni}");
     }
-    assert_eq!(origin.connections(), 5, "a connection that was dialled early went unused");
+}
+
+#[test]
+fn an_address_that_turns_out_to_be_intercepted_is_dialled_once() {
+    let (proxy, tls) = (Overt::start(json!({})), Identity::site().server_config(ALL_VERSIONS));
+    let origin =
+        Origin::new(Way::Plain, move |wire, origin| origin.serve(wire.accept(tls.clone()).unwrap(), OK));
+    let mut client = proxy.connect("127.0.0.1", origin.port).secure("a.test", proxy.trusting()).unwrap();
+    let answer = client.send("GET / HTTP/1.1\r\nHost: a.test\r\n\r\n").message();
+    assert_eq!((answer.text(), origin.connections()), ("ok", 1));
 }
 
 #[test]

@@ -159,7 +159,11 @@ impl FromStr for Span {
 
 impl fmt::Display for Span {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        humantime::format_duration(self.0).fmt(f)
+        match self.0.as_secs() {
+            // As people write it, and not as days and months.
+            seconds if self.0.subsec_nanos() == 0 && seconds % 3600 == 0 => write!(f, "{}h", seconds / 3600),
+            _ => humantime::format_duration(self.0).fmt(f),
+        }
     }
 }
 

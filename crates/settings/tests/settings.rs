@@ -90,6 +90,7 @@ fn a_mistake_names_its_line_its_key_and_a_remedy() {
         ("stats: {flush_interval: 0s}", "must be above zero"),
         ("timeouts: {idle: 9999999y}", "at most ten years"),
         ("limits: {connections_per_client: 0}", "limits.connections_per_client: expected a nonzero"),
+        ("timeouts:\n\tidle: 1s", "line 2: this is not valid YAML (tab"),
         ("listen: 8080", "write 127.0.0.1:18737"),
         ("proxied_by: \"a\\r\\nX: b\"", "one line"),
         ("management: {path_prefix: \"/{x}\"}", "is not a path such as /fps"),

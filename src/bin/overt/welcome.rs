@@ -6,10 +6,16 @@ use overt_ca::RESERVED_NAME;
 use overt_settings::Settings;
 
 pub(crate) fn text(settings: &Settings, mut address: SocketAddr) -> String {
+    let prefix = &settings.management.path_prefix;
+    let other_devices = if address.ip().is_loopback() {
+        format!("To serve other devices too, start with --addr :{}", address.port())
+    } else {
+        format!("Other devices get the CA through the proxy, from http://{RESERVED_NAME}{prefix}/ca.pem")
+    };
     if address.ip().is_unspecified() {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
-    let (proxy, prefix) = (format!("http://{address}"), &settings.management.path_prefix);
+    let proxy = format!("http://{address}");
     let cert = quoted(&settings.ca_files().cert.to_string_lossy());
     // Given a name alone, curl asks for the password.
     let login = settings
@@ -35,7 +41,7 @@ Check that it works, with no network:
 
 For a browser, set that proxy and trust the CA:
   {}
-Other devices get the CA through the proxy, from http://{RESERVED_NAME}{prefix}/ca.pem
+{other_devices}
 The steps for each system are in docs/trust.md.
 
 ",

@@ -35,10 +35,10 @@ impl H2Origin {
         let accepted = origin.accepted.clone();
         tokio::spawn(async move {
             while let Ok((tcp, _)) = listener.accept().await {
-                accepted.fetch_add(1, SeqCst);
-                let (handshake, script) = (acceptor.accept(tcp), script.clone());
+                let (handshake, script, accepted) = (acceptor.accept(tcp), script.clone(), accepted.clone());
                 tokio::spawn(async move {
-                    let mut tls = handshake.await.unwrap();
+                    let Ok(mut tls) = handshake.await else { return };
+                    accepted.fetch_add(1, SeqCst);
                     if tls.get_ref().1.alpn_protocol() != Some(b"h2") {
                         return answer_in_http1(&mut tls).await;
                     }

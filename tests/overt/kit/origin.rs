@@ -44,7 +44,6 @@ impl Origin {
         let shared = Arc::new((origin.clone(), tls, script));
         thread::spawn(move || {
             for tcp in listener.incoming() {
-                shared.0.accepted.fetch_add(1, SeqCst);
                 let (shared, wire) = (shared.clone(), Wire::new(tcp.unwrap()));
                 thread::spawn(move || {
                     let (origin, tls, script) = &*shared;
@@ -52,7 +51,10 @@ impl Origin {
                         Some(config) => wire.accept(config.clone()),
                         None => Ok(wire),
                     };
-                    wire.into_iter().for_each(|wire| script(wire, origin));
+                    if let Ok(wire) = wire {
+                        origin.accepted.fetch_add(1, SeqCst);
+                        script(wire, origin);
+                    }
                     origin.finished.fetch_add(1, SeqCst);
                 });
             }
@@ -95,6 +97,7 @@ impl Origin {
         self.requests.lock().unwrap().clone()
     }
 
+    /// Those that finished any handshake, so that a dial made early for a slow test does not count.
     pub(crate) fn connections(&self) -> usize {
         self.accepted.load(SeqCst)
     }

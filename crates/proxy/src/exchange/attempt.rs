@@ -1,9 +1,10 @@
 //! Getting a request to its origin: over which connection, and when it may be sent again.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use overt_http::h2::Unsent;
+use overt_http::h2::{Multiplexed, Unsent};
 use overt_http::{Error, Known, Reason, RequestBody, RequestHead, Responder, StatusCode, h1};
 use overt_net::Stream;
 use overt_outbound::Origin;
@@ -43,64 +44,62 @@ impl Attempt<'_> {
         let mut pooled = link.take(needs_http1);
         let mut tries = 0;
         loop {
-            tries += 1;
             let (was_pooled, began) = (pooled.is_some(), Instant::now());
             let origin = match pooled.take() {
                 Some(origin) => origin,
                 None => Box::pin(link.open(needs_http1)).await.map_err(Failure::Open)?,
             };
             let relay = Relay::new(session.client, link.route(), request, is_logged);
-            let (failure, is_untouched) = match origin {
+            let client = (&mut *body, &mut *responder);
+            let failure = match origin {
                 Origin::Http1(mut origin) => {
-                    match relay
-                        .run(session, (&mut *body, &mut *responder), h1::send_request(&mut origin, request))
-                        .await
-                    {
+                    match relay.run(session, client, h1::send_request(&mut origin, request)).await {
                         Ok(delivered) => return Ok(self.settle(delivered, origin)),
-                        Err(failure) => (failure, false),
+                        Err(failure) => failure,
                     }
                 }
-                Origin::Http2(shared) => {
-                    let (failure, is_untouched) = match shared.send_request(request) {
-                        Ok(ends) => {
-                            match Box::pin(relay.run(session, (&mut *body, &mut *responder), ends)).await {
-                                Ok(delivered) => return Ok((delivered, None)),
-                                // A body cannot be read from the client a second time.
-                                Err(failure) => {
-                                    let is_untouched = failure.is_unprocessed() && request.length.is_empty();
-                                    (failure, is_untouched)
-                                }
-                            }
+                Origin::Http2(shared) => match shared.send_request(request) {
+                    Ok(origin) => match Box::pin(relay.run(session, client, origin)).await {
+                        Ok(delivered) => return Ok((delivered, None)),
+                        Err(failure) => {
+                            self.reassess(&shared, &relay, &failure, began);
+                            failure
                         }
-                        Err(Unsent::Closed(_)) if was_pooled => {
-                            link.lane().retire(&shared);
-                            (tries, pooled) = (tries - 1, link.take(needs_http1));
-                            continue;
+                    },
+                    // Nothing was sent, so this was no try.
+                    Err(unsent) => {
+                        match unsent {
+                            Unsent::NeedsHttp1 => needs_http1 = true,
+                            Unsent::Closed(_) if was_pooled => link.lane().retire(&shared),
+                            Unsent::Closed(error) => return Err(Failure::Unanswered(error)),
                         }
-                        Err(Unsent::Closed(error)) => (Failure::Unanswered(error), true),
-                        Err(Unsent::NeedsHttp1) => {
-                            (needs_http1, pooled) = (true, link.take(true));
-                            continue;
-                        }
-                    };
-                    if matches!(failure, Failure::Unanswered(Error::Reset(Reason::HTTP_1_1_REQUIRED))) {
-                        link.lane().require_http1();
+                        pooled = link.take(needs_http1);
+                        continue;
                     }
-                    let waited_in_vain = !relay.is_answered.load(Relaxed) && began.elapsed() > DOUBT_AFTER;
-                    if failure.casts_doubt_on_connection() || waited_in_vain {
-                        link.lane().retire(&shared);
-                    }
-                    (failure, is_untouched)
-                }
+                },
             };
+            // A body cannot be read from the client a second time.
+            let is_untouched = failure.is_unprocessed() && request.length.is_empty();
             // The origin may have closed an idle connection just as it was taken.
             let crossed_a_close = matches!(failure, Failure::Unsent(_) | Failure::Unanswered(Error::Io(_)))
                 && was_pooled
                 && request.is_repeatable()
                 && began.elapsed() < RESEND_WITHIN;
-            if !(is_untouched || crossed_a_close) || tries >= MAX_TRIES {
+            tries += 1;
+            if !(is_untouched || crossed_a_close) || tries == MAX_TRIES {
                 return Err(failure);
             }
+        }
+    }
+
+    /// What becomes of an HTTP/2 connection after one of its exchanges has failed.
+    fn reassess(&self, shared: &Arc<Multiplexed>, relay: &Relay<'_>, failure: &Failure, began: Instant) {
+        if matches!(failure, Failure::Unanswered(Error::Reset(Reason::HTTP_1_1_REQUIRED))) {
+            self.link.lane().require_http1();
+        }
+        let waited_in_vain = !relay.is_answered.load(Relaxed) && began.elapsed() > DOUBT_AFTER;
+        if failure.casts_doubt_on_connection() || waited_in_vain {
+            self.link.lane().retire(shared);
         }
     }
 

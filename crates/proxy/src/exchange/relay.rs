@@ -14,6 +14,7 @@ use super::failure::Failure;
 use super::response::Delivered;
 use crate::session::{Client, Session};
 
+/// How long an origin that cannot be told of a client's half-close has to begin its answer.
 const HALF_CLOSE_GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct Relay<'a> {
@@ -125,12 +126,12 @@ impl<'a> Relay<'a> {
                     hung_up.map_err(Failure::Undelivered)?;
                     // The client has left, or has only finished talking. The origin is told, and judges which.
                     if !upload.half_close().await {
-                        // It cannot be told, so the client counts as gone unless the answer begins just after.
+                        // The client counts as gone, unless the answer begins just now.
                         let was_answered = self.is_answered.load(Relaxed);
                         match timeout(HALF_CLOSE_GRACE, &mut receiving).await {
                             Ok(delivered) => return delivered,
-                            Err(_) if was_answered || !self.is_answered.load(Relaxed) => return Err(Failure::Abandoned),
-                            Err(_) => {}
+                            Err(_) if !was_answered && self.is_answered.load(Relaxed) => {}
+                            Err(_) => return Err(Failure::Abandoned),
                         }
                     }
                     Failure::Abandoned

@@ -48,8 +48,7 @@ fn syntax_mistake(error: &ScanError, text: &str) -> Mistake {
     }
     // The parser may go on to quote a character, which could be a password's.
     let info = error.info();
-    let what =
-        info.split([':', '`']).next().map(str::trim).filter(|what| !what.is_empty()).unwrap_or("syntax");
+    let what = info.split([':', '`']).next().unwrap_or_default().trim_end();
     Mistake::new(format!("this is not valid YAML ({what}): check the indentation, quotes and brackets"))
         .at(line)
 }
