@@ -1,7 +1,8 @@
 //! Measures overt beside other intercepting proxies, and against goals of its own.
 //!
 //! [`rig`] sets up the origin and the proxies, [`client`] sends traffic through them, [`measure`] turns that
-//! traffic into figures, and [`report`] prints the figures beside their goals.
+//! traffic into figures, and [`report`] prints the figures beside their goals. [`sample`] makes up the list
+//! and the page that are filtered.
 
 #![forbid(unsafe_code)]
 
@@ -12,6 +13,7 @@ mod options;
 mod procfs;
 mod report;
 mod rig;
+mod sample;
 mod statistics;
 
 use std::process::ExitCode;
@@ -20,7 +22,7 @@ use anyhow::{Result, bail, ensure};
 use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::measure::{comparison, solo, spread};
+use crate::measure::{comparison, elements, list, solo, spread};
 use crate::options::Options;
 use crate::report::Report;
 use crate::rig::{Proxy, Rig};
@@ -55,6 +57,9 @@ async fn run(options: &Options) -> Result<ExitCode> {
     options.validate()?;
     let versions = options.proxies().into_iter().map(|proxy| proxy.version(&options.programs));
     let mut versions = versions.collect::<Result<Vec<_>>>()?;
+    if options.needs_lxml() {
+        versions.push(options.programs.lxml_version()?);
+    }
     versions.push(rig::Origin::version()?);
 
     let rig = Rig::assemble(options.programs.clone()).await?;
@@ -75,6 +80,13 @@ async fn run(options: &Options) -> Result<ExitCode> {
             spreads = spread::measure(&rig, options.duration).await?;
         }
         report.solo(&probed, &spreads);
+
+        if options.selects(list::NAME) {
+            report.list(&list::measure(&rig, options).await?);
+        }
+        if options.selects(elements::NAME) {
+            report.elements(&elements::measure(&rig, options).await?);
+        }
     }
 
     if options.check {

@@ -8,7 +8,7 @@ use clap::{Parser, ValueEnum, value_parser};
 
 use crate::measure::comparison::{LOADS, Load};
 use crate::measure::solo::{PROBES, Probe};
-use crate::measure::spread;
+use crate::measure::{elements, list, spread};
 use crate::rig::{Programs, Proxy};
 
 const MAX_SECONDS: f64 = 600.0;
@@ -49,7 +49,7 @@ impl Options {
         let compares = self.loads().next().is_some();
         ensure!(
             compares || self.includes(Proxy::Overt),
-            "--only names measurements of overt alone: add overt to the proxies"
+            "--only names measurements that need overt: add it to the proxies"
         );
         if self.check {
             ensure!(self.includes(Proxy::Overt), "--check judges overt: add it to the proxies");
@@ -74,6 +74,10 @@ impl Options {
         PROBES.iter().filter(|probe| self.selects(probe.name))
     }
 
+    pub fn needs_lxml(&self) -> bool {
+        self.selects(elements::NAME) && self.includes(Proxy::Overt) && self.includes(Proxy::Mitmproxy)
+    }
+
     pub fn includes(&self, proxy: Proxy) -> bool {
         self.proxies.is_empty() || self.proxies.contains(&proxy)
     }
@@ -86,7 +90,7 @@ impl Options {
 fn measurement_names() -> PossibleValuesParser {
     let loads = LOADS.iter().map(|load| load.name);
     let probes = PROBES.iter().map(|probe| probe.name);
-    PossibleValuesParser::new(loads.chain(probes).chain([spread::NAME]))
+    PossibleValuesParser::new(loads.chain(probes).chain([spread::NAME, list::NAME, elements::NAME]))
 }
 
 fn seconds(text: &str) -> Result<Duration> {

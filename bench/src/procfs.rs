@@ -31,7 +31,7 @@ impl Usage {
         self.status_kib("VmRSS")
     }
 
-    /// The most that was resident since [`Self::reset_peak`].
+    /// The most that was resident since the start, or since [`Self::reset_peak`].
     pub fn peak_resident_kib(&self) -> Result<f64> {
         self.status_kib("VmHWM")
     }

@@ -4,6 +4,8 @@ use anyhow::Result;
 
 use crate::goal::Goal;
 use crate::measure::comparison::Compared;
+use crate::measure::elements::{self, Rates};
+use crate::measure::list::{self, Costs};
 use crate::measure::solo::Probed;
 use crate::measure::spread::Spread;
 use crate::options::Options;
@@ -55,12 +57,7 @@ impl Report {
     pub fn solo(&mut self, probes: &[Probed], spreads: &[Spread]) {
         let mut rows = Vec::new();
         for &Probed { probe, median } in probes {
-            rows.push(vec![
-                probe.title.to_owned(),
-                format!("{} {}", number(median), probe.unit),
-                format!("{} {}", probe.goal, probe.unit),
-                self.judge(probe.name, probe.goal, median),
-            ]);
+            rows.push(self.row(probe.name, probe.title, median, probe.unit, probe.goal));
         }
         for spread in spreads {
             let shares: Vec<_> = spread.shares.iter().map(|share| format!("{:.0}%", share * 100.0)).collect();
@@ -68,6 +65,56 @@ impl Report {
             rows.push(vec![title, shares.join(", "), "all cores are used".into(), "not judged".into()]);
         }
         print_table(&["overt alone", "Measured", "Goal", "Met"].map(String::from), &rows);
+    }
+
+    /// Prints what a long list costs overt.
+    pub fn list(&mut self, costs: &Costs) {
+        let &Costs { load_ms, sort_ms, settled_mib, peak_mib, slowdown_percent } = costs;
+        let time = format!(
+            "Time to load, {} ms, against {} ms for `LC_ALL=C sort`",
+            number(load_ms),
+            number(sort_ms)
+        );
+        let rows = [
+            ("list (time)", &*time, load_ms / sort_ms, "times", list::TIME_GOAL),
+            ("list (settled memory)", "Memory added, settled", settled_mib, "MiB", list::MEMORY_GOAL),
+            ("list (peak memory)", "Memory added, at the peak", peak_mib, "MiB", list::MEMORY_GOAL),
+            ("list (slowdown)", "Kept-alive requests/CPU-s lost", slowdown_percent, "%", list::SLOWDOWN_GOAL),
+        ];
+        let rows = rows.map(|(name, title, figure, unit, goal)| self.row(name, title, figure, unit, goal));
+        print_table(&["A list of a million names", "Measured", "Goal", "Met"].map(String::from), &rows);
+    }
+
+    /// Prints overt's speed at removing elements, with one verdict for its two goals.
+    pub fn elements(&mut self, rates: &Rates) {
+        let &Rates { overt, mitmproxy, libraries } = rates;
+        let mitmproxy = mitmproxy
+            .map(|rate| ("mitmproxy with lxml", rate, overt / rate, "the pages", elements::MITMPROXY_GOAL));
+        let libraries = (
+            "flate2 and lol_html alone",
+            libraries,
+            libraries / overt,
+            "the CPU time",
+            elements::LIBRARIES_GOAL,
+        );
+
+        let (mut rows, mut either) = (Vec::new(), false);
+        for (title, rate, ratio, of, goal) in mitmproxy.into_iter().chain([libraries]) {
+            let met = goal.is_met_by(ratio);
+            either |= met;
+            let (ratio, met) = (format!("{ratio:.2} times {of}"), if met { "yes" } else { "no" });
+            rows.push(vec![title.into(), number(rate), ratio, goal.to_string(), met.into()]);
+        }
+        let verdict = self.record(elements::NAME, either);
+        rows.push(vec!["overt".into(), number(overt), String::new(), "any goal above".into(), verdict]);
+        let head = [
+            "Removing elements from a gzipped page of 1 MB",
+            elements::UNIT,
+            "overt against it",
+            "Goal",
+            "Met",
+        ];
+        print_table(&head.map(String::from), &rows);
     }
 
     /// How many figures were held against a goal.
@@ -80,9 +127,18 @@ impl Report {
         &self.missed
     }
 
+    fn row(&mut self, name: &'static str, title: &str, figure: f64, unit: &str, goal: Goal) -> Vec<String> {
+        let verdict = self.judge(name, goal, figure);
+        vec![title.to_owned(), format!("{} {unit}", number(figure)), format!("{goal} {unit}"), verdict]
+    }
+
     fn judge(&mut self, name: &'static str, goal: Goal, figure: f64) -> String {
+        self.record(name, goal.is_met_by(figure))
+    }
+
+    fn record(&mut self, name: &'static str, met: bool) -> String {
         self.judged += 1;
-        if goal.is_met_by(figure) {
+        if met {
             return "yes".into();
         }
         self.missed.push(name);
@@ -108,4 +164,23 @@ pub fn number(figure: f64) -> String {
         _ => 2,
     };
     format!("{figure:.decimals$}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn removing_elements_misses_only_if_both_goals_are_missed() {
+        for (mitmproxy, libraries, missed) in [
+            (Some(10.0), 200.0, false),
+            (Some(20.0), 120.0, false),
+            (Some(20.0), 200.0, true),
+            (None, 200.0, true),
+        ] {
+            let mut report = Report::default();
+            report.elements(&Rates { overt: 100.0, mitmproxy, libraries });
+            assert_eq!(report.missed() == [elements::NAME], missed);
+        }
+    }
 }

@@ -1,122 +1,36 @@
-//! HTTP/1.1 exchanges on an open stream, each checked for its status and its length.
+//! An open connection of either version, on which one request is repeated.
 
-use anyhow::{Result, ensure};
-use httparse::{EMPTY_HEADER, Response, Status};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use anyhow::{Result, bail};
 
-use super::step;
+use super::{http1, http2, step};
 
-/// The size of a read, and so the bound on a head.
-const BUFFER: usize = 64 << 10;
-const MAX_FIELDS: usize = 32;
-
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + 'static {}
-impl<T: AsyncRead + AsyncWrite + Unpin + 'static> Stream for T {}
-
-/// A connection that repeats one request.
-pub struct Connection {
-    stream: Box<dyn Stream>,
-    request: String,
-    expected: usize,
-    buffer: Vec<u8>,
+pub enum Connection {
+    Http1(http1::Connection),
+    Http2(http2::Connection),
 }
 
 impl Connection {
-    pub(super) fn new(stream: impl Stream, request: String, expected: usize) -> Self {
-        Self { stream: Box::new(stream), request, expected, buffer: Vec::with_capacity(BUFFER) }
-    }
-
     /// Sends the request, and reads and discards the whole response.
     pub async fn fetch(&mut self) -> Result<()> {
-        step("GET", self.exchange()).await
-    }
-
-    pub async fn close(mut self) -> Result<()> {
-        step("closing", self.stream.shutdown()).await
-    }
-
-    async fn exchange(&mut self) -> Result<()> {
-        let Self { stream, request, expected, buffer } = self;
-        let head = ask(stream, request, buffer).await?;
-        ensure!(head.content_length == Some(*expected), "the response's Content-Length is not {expected}");
-
-        let mut received = buffer.len() - head.size;
-        while received < *expected {
-            buffer.clear();
-            ensure!(stream.read_buf(buffer).await? > 0, "the body ended at {received} of {expected} bytes");
-            received += buffer.len();
-        }
-        ensure!(received == *expected, "the body ran past its {expected} bytes");
-        Ok(())
-    }
-}
-
-/// Asks the proxy at the far end of `stream` for a tunnel to `target`.
-pub(super) async fn request_tunnel(stream: &mut impl Stream, target: &str) -> Result<()> {
-    let request = format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n");
-    let mut buffer = Vec::with_capacity(BUFFER);
-    let head = ask(stream, &request, &mut buffer).await?;
-    ensure!(buffer.len() == head.size, "bytes came through the tunnel before any were sent");
-    Ok(())
-}
-
-/// The head of a 200 response.
-struct Head {
-    size: usize,
-    content_length: Option<usize>,
-}
-
-/// Sends `request` and reads a head into `buffer`, along with whatever comes in the same reads.
-async fn ask(stream: &mut impl Stream, request: &str, buffer: &mut Vec<u8>) -> Result<Head> {
-    stream.write_all(request.as_bytes()).await?;
-    stream.flush().await?;
-    buffer.clear();
-    loop {
-        ensure!(buffer.len() < BUFFER, "the response's head is over {BUFFER} bytes");
-        ensure!(stream.read_buf(buffer).await? > 0, "the connection closed before a response");
-        if let Some(head) = parse_head(buffer)? {
-            return Ok(head);
+        match self {
+            Self::Http1(connection) => step("GET", connection.fetch()).await,
+            Self::Http2(connection) => step("GET", connection.fetch()).await,
         }
     }
-}
 
-fn parse_head(bytes: &[u8]) -> Result<Option<Head>> {
-    let mut fields = [EMPTY_HEADER; MAX_FIELDS];
-    let mut response = Response::new(&mut fields);
-    let Status::Complete(size) = response.parse(bytes)? else { return Ok(None) };
-    ensure!(response.code == Some(200), "the response is not 200:\n{}", String::from_utf8_lossy(bytes));
-
-    let length = response.headers.iter().find(|field| field.name.eq_ignore_ascii_case("content-length"));
-    let content_length = length.and_then(|field| str::from_utf8(field.value).ok()?.parse().ok());
-    Ok(Some(Head { size, content_length }))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// Expects a body of four bytes from a peer that sends `response` and closes.
-    async fn fetch(response: &'static str) -> Result<()> {
-        let stream = tokio::io::join(response.as_bytes(), tokio::io::sink());
-        Connection::new(stream, String::new(), 4).fetch().await
+    /// Another handle, whose exchanges run beside this one's.
+    pub fn share(&self) -> Result<Self> {
+        match self {
+            Self::Http1(_) => bail!("HTTP/1.1 carries one exchange at a time"),
+            Self::Http2(connection) => Ok(Self::Http2(connection.clone())),
+        }
     }
 
-    #[tokio::test]
-    async fn a_whole_response_passes() {
-        fetch("HTTP/1.1 200 OK\r\ncontent-length: 4\r\n\r\nbody").await.unwrap();
-    }
-
-    #[tokio::test]
-    async fn any_other_response_fails() {
-        for (response, complaint) in [
-            ("HTTP/1.1 502 Bad Gateway\r\nContent-Length: 4\r\n\r\nbody", "not 200"),
-            ("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nbo", "is not 4"),
-            ("HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\nbo", "ended at 2 of 4"),
-            ("HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\nbody!", "ran past"),
-            ("HTTP/1.1 200 OK\r\n", "closed before"),
-        ] {
-            let error = format!("{:#}", fetch(response).await.unwrap_err());
-            assert!(error.contains(complaint), "{error}");
+    pub async fn close(self) -> Result<()> {
+        match self {
+            Self::Http1(connection) => step("closing", connection.close()).await,
+            // It closes with its last handle.
+            Self::Http2(_) => Ok(()),
         }
     }
 }

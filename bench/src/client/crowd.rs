@@ -16,6 +16,8 @@ const WARM_UP: Duration = Duration::from_millis(300);
 #[derive(Clone, Copy)]
 pub enum Reuse {
     KeepAlive,
+    /// Each connection is kept, and carries this many exchanges at once.
+    Multiplex(usize),
     Reconnect,
 }
 
@@ -28,13 +30,19 @@ pub struct Crowd {
 
 impl Crowd {
     /// Opens the connections that are to be kept, and warms the route up.
-    pub async fn gather(route: Route, file: File, size: usize, reuse: Reuse) -> Result<Self> {
+    pub async fn gather(route: Route, file: File, connections: usize, reuse: Reuse) -> Result<Self> {
         let mut clients = Vec::new();
-        for _ in 0..size {
-            clients.push(match reuse {
-                Reuse::KeepAlive => Some(route.open(file).await?),
-                Reuse::Reconnect => None,
-            });
+        for _ in 0..connections {
+            match reuse {
+                Reuse::KeepAlive => clients.push(Some(route.open(file).await?)),
+                Reuse::Multiplex(streams) => {
+                    let connection = route.open(file).await?;
+                    for _ in 0..streams {
+                        clients.push(Some(connection.share()?));
+                    }
+                }
+                Reuse::Reconnect => clients.push(None),
+            }
         }
         let mut crowd = Self { route, file, clients };
         crowd.run(WARM_UP).await?;

@@ -1,7 +1,9 @@
-//! The load generator: an HTTP/1.1 client that checks every response, and gives up on the first bad one.
+//! The load generator: a client that checks every response, and gives up on the first bad one.
 
 mod connection;
 mod crowd;
+mod http1;
+mod http2;
 mod route;
 
 use std::time::Duration;

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use rustls::client::Resumption;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
@@ -13,8 +13,9 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::connection::{self, Connection};
-use super::step;
+use super::connection::Connection;
+use super::http1::{self, Stream};
+use super::{http2, step};
 use crate::rig::{File, ORIGIN_NAME, Rig, Server};
 
 pub struct Route {
@@ -22,6 +23,23 @@ pub struct Route {
     /// The origin's host and port.
     target: String,
     tls: Option<(TlsConnector, ServerName<'static>)>,
+    version: Version,
+}
+
+/// The version of HTTP on both sides of the proxy.
+#[derive(Clone, Copy)]
+enum Version {
+    Http1,
+    Http2,
+}
+
+impl Version {
+    fn alpn(self) -> &'static [u8] {
+        match self {
+            Self::Http1 => b"http/1.1",
+            Self::Http2 => b"h2",
+        }
+    }
 }
 
 /// Whom the client dials.
@@ -37,7 +55,7 @@ enum Hop {
 impl Route {
     /// TLS to the origin, with no proxy.
     pub fn direct(rig: &Rig) -> Result<Self> {
-        Self::secure(Hop::Origin(rig.origin.tls), rig, ORIGIN_NAME, &rig.pki.origin_root)
+        Self::secure(Hop::Origin(rig.origin.tls), rig, ORIGIN_NAME, &rig.pki.origin_root, Version::Http1)
     }
 
     /// TLS that `proxy` reads.
@@ -47,22 +65,40 @@ impl Route {
 
     /// Only the proxies' CA is trusted, so a proxy that tunnels instead fails.
     pub fn intercepted_as(rig: &Rig, proxy: &Server, name: &str) -> Result<Self> {
-        Self::secure(Hop::Connect(proxy.address), rig, name, &rig.pki.ca_cert)
+        Self::secure(Hop::Connect(proxy.address), rig, name, &rig.pki.ca_cert, Version::Http1)
+    }
+
+    /// HTTP/2 that `proxy` reads. Neither the client nor the origin settles for another version.
+    pub fn intercepted_http2(rig: &Rig, proxy: &Server) -> Result<Self> {
+        Self::secure(Hop::Connect(proxy.address), rig, ORIGIN_NAME, &rig.pki.ca_cert, Version::Http2)
     }
 
     /// Plain HTTP that `proxy` reads.
     pub fn forwarded(rig: &Rig, proxy: &Server) -> Result<Self> {
-        Ok(Self { hop: Hop::Forward(proxy.address), target: rig.origin.plain.to_string(), tls: None })
+        Ok(Self::plain(Hop::Forward(proxy.address), rig.origin.plain))
     }
 
     /// Plain HTTP behind a CONNECT, which `proxy` need not read.
     pub fn tunnelled(rig: &Rig, proxy: &Server) -> Result<Self> {
-        Ok(Self { hop: Hop::Connect(proxy.address), target: rig.origin.plain.to_string(), tls: None })
+        Ok(Self::plain(Hop::Connect(proxy.address), rig.origin.plain))
     }
 
-    fn secure(hop: Hop, rig: &Rig, name: &str, root: &Path) -> Result<Self> {
-        let tls = Some((connector(root)?, name.to_owned().try_into()?));
-        Ok(Self { hop, target: format!("{name}:{}", rig.origin.tls.port()), tls })
+    /// Plain HTTP that `proxy` answers itself.
+    pub fn management(proxy: &Server) -> Self {
+        Self::plain(Hop::Origin(proxy.address), proxy.address)
+    }
+
+    fn plain(hop: Hop, target: SocketAddr) -> Self {
+        Self { hop, target: target.to_string(), tls: None, version: Version::Http1 }
+    }
+
+    fn secure(hop: Hop, rig: &Rig, name: &str, root: &Path, version: Version) -> Result<Self> {
+        let origin = match version {
+            Version::Http1 => rig.origin.tls,
+            Version::Http2 => rig.origin.http2,
+        };
+        let tls = Some((connector(root, version)?, name.to_owned().try_into()?));
+        Ok(Self { hop, target: format!("{name}:{}", origin.port()), tls, version })
     }
 
     /// Fetches `file` once, on a connection of its own.
@@ -85,27 +121,52 @@ impl Route {
         Ok(tcp)
     }
 
-    /// The second half of [`Self::open`]: CONNECT and TLS, where the route has them.
-    pub async fn establish(&self, mut tcp: TcpStream, file: File) -> Result<Connection> {
-        let Self { hop, target, tls } = self;
-        if let Hop::Connect(_) = hop {
-            step("CONNECT", connection::request_tunnel(&mut tcp, target)).await?;
+    /// The second half of [`Self::open`]: CONNECT, TLS and the HTTP/2 preface, where the route has them.
+    pub async fn establish(&self, tcp: TcpStream, file: File) -> Result<Connection> {
+        let stream = self.reach(tcp).await?;
+        Ok(match self.version {
+            Version::Http1 => {
+                Connection::Http1(http1::Connection::new(stream, self.request(file.name), file.length))
+            }
+            Version::Http2 => {
+                let uri = format!("https://{}/{}", self.target, file.name).parse()?;
+                let handshake = http2::Connection::handshake(stream, uri, file.length);
+                Connection::Http2(step("HTTP/2 handshake", handshake).await?)
+            }
+        })
+    }
+
+    /// The body at `path`, over HTTP/1.1 and on a connection of its own.
+    pub async fn read(&self, path: &str) -> Result<Vec<u8>> {
+        let mut stream = self.reach(self.dial().await?).await?;
+        step("GET", http1::read(&mut stream, &self.request(path))).await
+    }
+
+    async fn reach(&self, mut tcp: TcpStream) -> Result<Box<dyn Stream>> {
+        if let Hop::Connect(_) = self.hop {
+            step("CONNECT", http1::request_tunnel(&mut tcp, &self.target)).await?;
         }
-        let uri = match hop {
-            Hop::Forward(_) => format!("http://{target}/{}", file.name),
-            Hop::Origin(_) | Hop::Connect(_) => format!("/{}", file.name),
-        };
-        let request = format!("GET {uri} HTTP/1.1\r\nHost: {target}\r\n\r\n");
-        let Some((connector, name)) = tls else {
-            return Ok(Connection::new(tcp, request, file.length));
-        };
+        let Some((connector, name)) = &self.tls else { return Ok(Box::new(tcp)) };
         let stream = step("TLS handshake", connector.connect(name.clone(), tcp)).await?;
-        Ok(Connection::new(stream, request, file.length))
+        if let Version::Http2 = self.version {
+            let agreed = stream.get_ref().1.alpn_protocol();
+            ensure!(agreed == Some(self.version.alpn()), "the proxy did not agree to HTTP/2");
+        }
+        Ok(Box::new(stream))
+    }
+
+    fn request(&self, path: &str) -> String {
+        let Self { hop, target, .. } = self;
+        let uri = match hop {
+            Hop::Forward(_) => format!("http://{target}/{path}"),
+            Hop::Origin(_) | Hop::Connect(_) => format!("/{path}"),
+        };
+        format!("GET {uri} HTTP/1.1\r\nHost: {target}\r\n\r\n")
     }
 }
 
 /// Offers one cipher and one group and never resumes, so that every proxy does the same full handshake.
-fn connector(root: &Path) -> Result<TlsConnector> {
+fn connector(root: &Path, version: Version) -> Result<TlsConnector> {
     let provider = CryptoProvider {
         cipher_suites: vec![aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256],
         kx_groups: vec![aws_lc_rs::kx_group::X25519],
@@ -118,7 +179,7 @@ fn connector(root: &Path) -> Result<TlsConnector> {
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_root_certificates(roots)
         .with_no_client_auth();
-    config.alpn_protocols = vec![b"http/1.1".to_vec()];
+    config.alpn_protocols = vec![version.alpn().to_vec()];
     config.resumption = Resumption::disabled();
     Ok(Arc::new(config).into())
 }

@@ -20,6 +20,12 @@ pub const LOADS: &[Load] = &[
         goal: Goal::AtLeast(1.5),
     },
     Load {
+        name: "http2",
+        title: "Intercepted HTTP/2 requests, 1 KiB",
+        method: Method::Requests(throughput::HTTP2),
+        goal: Goal::AtLeast(1.3),
+    },
+    Load {
         name: "plain",
         title: "Plain HTTP requests, 1 KiB",
         method: Method::Requests(throughput::PLAIN),

@@ -10,8 +10,8 @@ use crate::rig::{File, Rig, Server};
 
 const IDLE_CONNECTIONS: u32 = 1000;
 
-/// Time for a proxy to give back what an idle connection does not need.
-const SETTLE: Duration = Duration::from_millis(1500);
+/// Time for a proxy to give back what it no longer needs.
+pub const SETTLE: Duration = Duration::from_millis(1500);
 
 /// KiB for each intercepted connection that has made one request and stays open.
 pub async fn per_idle_connection(rig: &Rig, proxy: &Server) -> Result<f64> {
@@ -36,9 +36,8 @@ pub async fn per_idle_connection(rig: &Rig, proxy: &Server) -> Result<f64> {
     Ok(growth / f64::from(IDLE_CONNECTIONS))
 }
 
-/// MiB at the peak of one intercepted download of 1 GiB.
-pub async fn during_download(rig: &Rig, proxy: &Server) -> Result<f64> {
-    let route = Route::intercepted(rig, proxy)?;
+/// MiB at the peak of one download of 1 GiB along `route`.
+pub async fn during_download(route: Route, proxy: &Server) -> Result<f64> {
     route.visit(File::SMALL).await?;
 
     let usage = proxy.usage();

@@ -1,10 +1,13 @@
 //! What is measured, and how.
 //!
 //! [`comparison`] and [`solo`] list the measurements and their goals. Each entry names a method from
-//! [`throughput`], [`latency`] or [`memory`]. [`spread`] gives a figure for each thread, and so stands apart.
+//! [`throughput`], [`latency`] or [`memory`]. [`spread`], [`list`] and [`elements`] each give several
+//! figures, and so stand apart.
 
 pub mod comparison;
+pub mod elements;
 mod latency;
+pub mod list;
 mod memory;
 pub mod solo;
 pub mod spread;

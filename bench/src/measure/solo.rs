@@ -4,10 +4,13 @@ use anyhow::{Context, Result};
 use futures_util::future::LocalBoxFuture;
 
 use super::{latency, memory};
+use crate::client::Route;
 use crate::goal::Goal;
 use crate::report::number;
 use crate::rig::{Placement, Proxy, Rig, Server};
 use crate::statistics::median;
+
+const STREAMING_GOAL: Goal = Goal::Under(16.0);
 
 pub const PROBES: &[Probe] = &[
     Probe {
@@ -35,8 +38,19 @@ pub const PROBES: &[Probe] = &[
         name: "streaming",
         title: "Peak memory growth in an intercepted download of 1 GiB",
         unit: "MiB",
-        take: |rig, proxy| Box::pin(memory::during_download(rig, proxy)),
-        goal: Goal::Under(16.0),
+        take: |rig, proxy| {
+            Box::pin(async { memory::during_download(Route::intercepted(rig, proxy)?, proxy).await })
+        },
+        goal: STREAMING_GOAL,
+    },
+    Probe {
+        name: "streaming-http2",
+        title: "Peak memory growth in an intercepted HTTP/2 download of 1 GiB",
+        unit: "MiB",
+        take: |rig, proxy| {
+            Box::pin(async { memory::during_download(Route::intercepted_http2(rig, proxy)?, proxy).await })
+        },
+        goal: STREAMING_GOAL,
     },
 ];
 

@@ -1,19 +1,22 @@
 //! All that a measurement stands on: a folder, certificates, cores, the origin and the proxies.
 
+mod addon;
 mod cores;
 mod origin;
 mod pki;
 mod proxy;
 mod server;
 
+use std::path::Path;
+
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tempfile::TempDir;
 
 pub use self::cores::{Cores, Placement};
-pub use self::origin::{File, Origin};
+pub use self::origin::{File, Origin, PAGE_NAME};
 pub use self::pki::{ORIGIN_NAME, Pki, WILDCARD_PARENT};
-pub use self::proxy::{Programs, Proxy};
+pub use self::proxy::{Filter, Programs, Proxy};
 pub use self::server::Server;
 
 /// A proxy may hold two descriptors for each of 1,000 idle connections; this leaves room to spare.
@@ -39,6 +42,11 @@ impl Rig {
         Ok(Self { cores, origin, pki, programs, folder })
     }
 
+    /// A folder that is removed with the rig.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
     /// Takes a measurement from a newly started `proxy`, so that none inherits another's caches or heap.
     pub async fn with_proxy<T>(
         &self,
@@ -46,9 +54,20 @@ impl Rig {
         placement: Placement,
         measure: impl AsyncFnOnce(&Server) -> Result<T>,
     ) -> Result<T> {
+        self.with_filter(proxy, Filter::Nothing, placement, measure).await
+    }
+
+    /// [`Self::with_proxy`], for a proxy that applies `filter`.
+    pub async fn with_filter<T>(
+        &self,
+        proxy: Proxy,
+        filter: Filter<'_>,
+        placement: Placement,
+        measure: impl AsyncFnOnce(&Server) -> Result<T>,
+    ) -> Result<T> {
         let home = TempDir::new_in(&self.folder)?;
         let [address] = server::free_addresses()?;
-        let command = proxy.command(&self.programs, address, home.path(), &self.pki)?;
+        let command = proxy.command(&self.programs, address, home.path(), &self.pki, filter)?;
         let mut server = Server::start(command, address, home.path(), &self.cores, placement).await?;
         measure(&server).await.map_err(|error| server.explain(&error))
     }

@@ -1,18 +1,19 @@
 //! The proxies, and how each is started. To add one, add a variant: the compiler names what it lacks.
 //!
-//! Each signs with the same CA, verifies the origin, intercepts [`ORIGIN_NAME`], streams large bodies, and
-//! logs no requests.
+//! Each signs with the same CA, verifies the origin, intercepts [`ORIGIN_NAME`], streams large bodies that
+//! it does not change, and logs no requests.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fmt, fs};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use clap::{Args, ValueEnum};
 
 use super::server::banner;
-use super::{ORIGIN_NAME, Pki};
+use super::{ORIGIN_NAME, Pki, addon};
+use crate::sample::page::SELECTOR;
 
 /// Where the proxies' executables are.
 #[derive(Args, Clone)]
@@ -25,6 +26,23 @@ pub struct Programs {
     /// mitmproxy's mitmdump
     #[arg(long, value_name = "PATH", default_value = "mitmdump")]
     mitmdump: PathBuf,
+}
+
+impl Programs {
+    /// The name and version of mitmproxy's lxml, or how to get it if it is missing.
+    pub fn lxml_version(&self) -> Result<String> {
+        addon::lxml_version(&self.mitmdump)
+    }
+}
+
+/// What a proxy does besides passing traffic on.
+#[derive(Clone, Copy)]
+pub enum Filter<'a> {
+    Nothing,
+    /// Blocks the names in this file, which must be in the rig's folder.
+    List(&'a Path),
+    /// Removes [`SELECTOR`] from pages.
+    Elements,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -63,11 +81,12 @@ impl Proxy {
         address: SocketAddr,
         home: &Path,
         pki: &Pki,
+        filter: Filter,
     ) -> Result<Command> {
         match self {
-            Self::Overt => overt(&programs.overt, address, home, pki),
-            Self::Hudsucker => hudsucker(address, pki),
-            Self::Mitmproxy => mitmproxy(&programs.mitmdump, address, home, pki),
+            Self::Overt => overt(&programs.overt, address, home, pki, filter),
+            Self::Hudsucker => hudsucker(address, pki, filter),
+            Self::Mitmproxy => mitmproxy(&programs.mitmdump, address, home, pki, filter),
         }
     }
 }
@@ -78,7 +97,15 @@ impl fmt::Display for Proxy {
     }
 }
 
-fn overt(program: &Path, address: SocketAddr, home: &Path, pki: &Pki) -> Result<Command> {
+fn overt(program: &Path, address: SocketAddr, home: &Path, pki: &Pki, filter: Filter) -> Result<Command> {
+    let filter = match filter {
+        Filter::Nothing => String::new(),
+        Filter::List(list) => {
+            fs::hard_link(list, home.join("big.txt"))?;
+            "blocklist_urls: [big.txt]".to_owned()
+        }
+        Filter::Elements => format!("rules: [{{name: r, remove_elements: [{SELECTOR:?}]}}]"),
+    };
     let Pki { ca_cert, ca_key, origin_root, .. } = pki;
     let settings = format!(
         "\
@@ -90,6 +117,7 @@ mitm:
   suffixes: [{ORIGIN_NAME}]
 upstream:
   extra_roots: [{origin_root:?}]
+{filter}
 "
     );
     let file = home.join("overt.yml");
@@ -100,7 +128,8 @@ upstream:
     Ok(command)
 }
 
-fn hudsucker(address: SocketAddr, pki: &Pki) -> Result<Command> {
+fn hudsucker(address: SocketAddr, pki: &Pki, filter: Filter) -> Result<Command> {
+    let Filter::Nothing = filter else { bail!("hudsucker is not set up to filter") };
     let mut command = Command::new(hudsucker_program()?);
     command.arg("--listen").arg(address.to_string());
     command.arg("--ca-cert").arg(&pki.ca_cert).arg("--ca-key").arg(&pki.ca_key);
@@ -112,7 +141,7 @@ fn hudsucker_program() -> Result<PathBuf> {
     Ok(env::current_exe().context("cannot find the benchmark's own folder")?.with_file_name("hudsucker"))
 }
 
-fn mitmproxy(program: &Path, address: SocketAddr, home: &Path, pki: &Pki) -> Result<Command> {
+fn mitmproxy(program: &Path, address: SocketAddr, home: &Path, pki: &Pki, filter: Filter) -> Result<Command> {
     fs::write(home.join("mitmproxy-ca.pem"), [fs::read(&pki.ca_key)?, fs::read(&pki.ca_cert)?].concat())?;
 
     let mut command = Command::new(program);
@@ -123,9 +152,15 @@ fn mitmproxy(program: &Path, address: SocketAddr, home: &Path, pki: &Pki) -> Res
         format!("confdir={}", home.display()),
         format!("ssl_verify_upstream_trusted_ca={}", pki.origin_root.display()),
         format!("allow_hosts=^{ORIGIN_NAME}:"),
-        "stream_large_bodies=64k".to_owned(),
     ] {
         command.arg("--set").arg(setting);
+    }
+    match filter {
+        Filter::Nothing => {
+            command.args(["--set", "stream_large_bodies=64k"]);
+        }
+        Filter::List(_) => bail!("mitmproxy is not set up to read lists"),
+        Filter::Elements => addon::add(&mut command, home)?,
     }
     Ok(command)
 }

@@ -15,11 +15,13 @@ use crate::procfs::Usage;
 
 /// mitmproxy takes seconds to start on a busy core.
 const START_TIMEOUT: Duration = Duration::from_secs(60);
-const START_POLL: Duration = Duration::from_millis(20);
+/// Short, since the time to start is measured.
+const START_POLL: Duration = Duration::from_millis(1);
 const LOG_LINES_SHOWN: usize = 10;
 
 pub struct Server {
     pub address: SocketAddr,
+    pub spawned: Instant,
     child: Child,
     program: PathBuf,
     log: PathBuf,
@@ -42,8 +44,9 @@ impl Server {
         command.env_remove("SSLKEYLOGFILE");
 
         let mut server = cores.at(placement, || {
+            let spawned = Instant::now();
             let child = command.spawn().with_context(|| format!("cannot start {}", program.display()));
-            child.map(|child| Self { address, child, program, log })
+            child.map(|child| Self { address, spawned, child, program, log })
         })??;
         server.listening().await.map_err(|error| server.explain(&error))?;
         Ok(server)
@@ -68,10 +71,9 @@ impl Server {
     }
 
     async fn listening(&mut self) -> Result<()> {
-        let started = Instant::now();
         while TcpStream::connect(self.address).await.is_err() {
             ensure!(self.child.try_wait()?.is_none(), "ended before it listened");
-            ensure!(started.elapsed() < START_TIMEOUT, "did not listen within {START_TIMEOUT:?}");
+            ensure!(self.spawned.elapsed() < START_TIMEOUT, "did not listen within {START_TIMEOUT:?}");
             sleep(START_POLL).await;
         }
         Ok(())
