@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router, middleware};
 use futures_util::future::BoxFuture;
-use overt_proxy::{Management, Policy, Stats};
+use overt_proxy::{LiveSetup, Management, Stats};
 use serde_json::{Value, json};
 use tower_service::Service;
 
@@ -22,10 +22,8 @@ use crate::stats;
 pub struct Sources {
     /// overt's version.
     pub version: &'static str,
-    /// The lists.
-    pub policy: Arc<Policy>,
-    /// The CA's certificate, if one is loaded.
-    pub ca_pem: Option<String>,
+    /// The lists, the rules and the CA.
+    pub setup: LiveSetup,
     /// The counts, unless they are turned off.
     pub stats: Option<Arc<Stats>>,
 }
@@ -75,8 +73,8 @@ impl Management for Console {
 }
 
 async fn certificate(State(sources): State<Arc<Sources>>) -> Response {
-    match &sources.ca_pem {
-        Some(pem) => ([(header::CONTENT_TYPE, "application/x-pem-file")], pem.clone()).into_response(),
+    match sources.setup.load().ca_pem() {
+        Some(pem) => ([(header::CONTENT_TYPE, "application/x-pem-file")], pem).into_response(),
         None => {
             (StatusCode::NOT_FOUND, "overt: no CA is loaded, since nothing is intercepted\n").into_response()
         }
@@ -84,12 +82,13 @@ async fn certificate(State(sources): State<Arc<Sources>>) -> Response {
 }
 
 fn heartbeat(sources: &Sources, (started, started_at): (Instant, SystemTime)) -> Json<Value> {
+    let policy = &sources.setup.load().policy;
     Json(json!({
         "status": "ok",
         "service": "overt",
         "version": sources.version,
-        "mitm_enabled": sources.policy.intercepts(),
-        "mitm_domains": sources.policy.domains(),
+        "mitm_enabled": policy.intercepts(),
+        "mitm_domains": policy.domains(),
         "uptime_seconds": started.elapsed().as_secs(),
         "started_at": humantime::format_rfc3339_seconds(started_at).to_string(),
     }))

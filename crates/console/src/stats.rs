@@ -1,5 +1,6 @@
 //! The `stats` route.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use axum::Json;
@@ -32,18 +33,19 @@ pub(crate) async fn report(
         }
     };
     let stats = sources.stats.as_ref().ok_or_else(|| fail(StatusCode::NOT_FOUND, "stats.enabled is off"))?;
-    let Summary { total, domains, clients } = stats
+    let summary = stats
         .summary(period)
         .await
         .map_err(|error| fail(StatusCode::SERVICE_UNAVAILABLE, &error.to_string()))?;
 
+    let Summary { total, domains, clients, .. } = &summary;
     let length = options.n.unwrap_or(10);
     let top_domains = |measure: fn(&Counts) -> u64| -> Vec<Value> {
-        let top = Summary::top(&domains, length, measure).into_iter();
+        let top = Summary::top(domains, length, measure).into_iter();
         top.map(|(domain, counts)| json!({"domain": domain, "count": measure(&counts)})).collect()
     };
     let top_clients =
-        Summary::top(&clients, length, |counts| counts.requests).into_iter().map(|(client, counts)| {
+        Summary::top(clients, length, |counts| counts.requests).into_iter().map(|(client, counts)| {
             json!({
                 "client_ip": client,
                 "requests": counts.requests,
@@ -52,7 +54,12 @@ pub(crate) async fn report(
                 "bytes_out": counts.bytes_out,
             })
         });
-    let policy = &sources.policy;
+    let setup = sources.setup.load();
+    let (policy, mut listed) = (&setup.policy, BTreeSet::new());
+    let rules = policy.rules().iter().filter(|(name, _)| listed.insert(*name)).map(|(name, _)| {
+        let hits = summary.rule(name);
+        json!({"name": name, "matched": hits.matched, "changed": hits.changed})
+    });
     Ok(Json(json!({
         "connections": {"total": total.connections, "active": stats.active()},
         "mitm": {
@@ -66,13 +73,13 @@ pub(crate) async fn report(
             "allows_total": total.allowed,
             "blocklist_size": policy.lists().block_size(),
             "allowlist_size": policy.lists().allow_size(),
-            // It counts the lists loaded from `blocklist_urls`, which this release does not read.
-            "blocklist_sources": 0,
+            "blocklist_sources": policy.lists().sources(),
             "top_blocked": top_domains(|counts| counts.blocked),
             "top_allowed": top_domains(|counts| counts.allowed),
         },
         "domains": {"top_requested": top_domains(|counts| counts.requests)},
         "clients": {"top_by_requests": top_clients.collect::<Vec<_>>()},
+        "rules": rules.collect::<Vec<_>>(),
         "traffic": {
             "total_requests": total.requests,
             "total_blocked": total.blocked,

@@ -1,11 +1,11 @@
-//! What overt does to traffic that it may read: lists of names, and rewriting responses. It has no sockets.
+//! What overt does to traffic: block lists, rules, and the rewriting of bodies. It has no sockets.
 //!
 //! This crate is internal to overt, and its API may change in any release.
 
-mod budget;
-mod coding;
+mod body;
 mod lists;
-mod rewrite;
+mod rules;
 
-pub use lists::{Listing, Lists};
-pub use rewrite::{HeldBody, Modifier, ModifierError, Rewriter};
+pub use body::{Coding, HeldBody, Modifier, ModifierError, Rewriter};
+pub use lists::{Hiding, Listed, Listing, Lists, Loader, MAX_LIST, MAX_LISTS, Site, Survey};
+pub use rules::{Plan, Rule, Rules};

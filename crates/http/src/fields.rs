@@ -6,6 +6,7 @@ use std::ops::Range;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "each is the field of that name")]
 pub enum Known {
+    AcceptEncoding,
     AltSvc,
     Authorization,
     Connection,
@@ -29,6 +30,7 @@ impl Known {
     /// The usual spelling.
     pub fn name(self) -> &'static str {
         match self {
+            Self::AcceptEncoding => "Accept-Encoding",
             Self::AltSvc => "Alt-Svc",
             Self::Authorization => "Authorization",
             Self::Connection => "Connection",
@@ -64,6 +66,7 @@ impl Known {
             (12, b'c') => Self::ContentType,
             (13, b'a') => Self::Authorization,
             (14, b'c') => Self::ContentLength,
+            (15, b'a') => Self::AcceptEncoding,
             (16, b'c') => Self::ContentEncoding,
             (16, b'p') => Self::ProxyConnection,
             (16, b'w') => Self::WwwAuthenticate,
@@ -152,7 +155,12 @@ impl Fields {
 
     /// The value of the first line called `name`, in any case.
     pub fn named(&self, name: &str) -> Option<&[u8]> {
-        self.iter().find(|(found, _)| found.eq_ignore_ascii_case(name.as_bytes())).map(|(_, value)| value)
+        self.all_named(name).next()
+    }
+
+    /// The value of each line called `name`, in any case.
+    pub fn all_named<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        self.iter().filter(|(found, _)| found.eq_ignore_ascii_case(name.as_bytes())).map(|(_, value)| value)
     }
 
     /// The members of a comma-separated list, over all of the field's lines.
@@ -185,6 +193,18 @@ impl Fields {
         }
         self.remove_named(name);
         self.lines.insert(at, line);
+    }
+
+    /// Gives each line called `name` the value that `edit` makes of its own.
+    pub fn edit_named(&mut self, name: &str, mut edit: impl FnMut(&[u8]) -> Vec<u8>) {
+        for at in 0..self.lines.len() {
+            let (spelling, value) =
+                (&self.text[self.lines[at].name.clone()], &self.text[self.lines[at].value.clone()]);
+            if spelling.eq_ignore_ascii_case(name.as_bytes()) {
+                let (spelling, value) = (spelling.to_vec(), edit(value));
+                self.lines[at] = self.spell(&spelling, value.trim_ascii());
+            }
+        }
     }
 
     /// Removes every line of `field`.

@@ -78,6 +78,9 @@ impl FromStr for Host {
     /// Reads a host as browsers do, so `0x7f.1` is an address and cannot pass a guard as a name.
     fn from_str(text: &str) -> Result<Self, InvalidName> {
         let invalid = |problem| InvalidName::new(text, problem);
+        if Name::is_canonical(text) {
+            return Ok(Self::Name(Name(text.into())));
+        }
         if text.len() > MAX_SPELLING {
             return Err(invalid("is too long for a host name"));
         }
@@ -121,12 +124,25 @@ pub struct Name(Arc<str>);
 impl Name {
     fn from_ascii(ascii: &str) -> Option<Self> {
         let name = ascii.strip_suffix('.').unwrap_or(ascii);
+        Self::has_valid_labels(name).then(|| Self(name.into()))
+    }
+
+    /// Whether `text` is a name in its one spelling, as far as a glance can tell. Most are.
+    #[inline]
+    pub fn is_canonical(text: &str) -> bool {
+        // A name that ends in a number is an address, and Punycode has rules of its own.
+        let last = text.bytes().rposition(|byte| byte == b'.').map_or(0, |dot| dot + 1);
+        let has_double_dash = || text.as_bytes().windows(2).any(|pair| pair == b"--");
+        Self::has_valid_labels(text) && !text.as_bytes()[last].is_ascii_digit() && !has_double_dash()
+    }
+
+    #[inline]
+    fn has_valid_labels(name: &str) -> bool {
         // Underscores are outside the host name syntax, yet real sites have them.
-        let is_label = |label: &str| {
-            (1..=MAX_LABEL).contains(&label.len())
-                && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
-        };
-        (name.len() <= MAX_NAME && name.split('.').all(is_label)).then(|| Self(name.into()))
+        let is_in_name = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_' | b'.');
+        name.len() <= MAX_NAME
+            && name.bytes().fold(true, |all, byte| all & is_in_name(byte))
+            && name.as_bytes().split(|byte| *byte == b'.').all(|label| (1..=MAX_LABEL).contains(&label.len()))
     }
 
     /// The name as text.

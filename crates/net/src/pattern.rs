@@ -65,6 +65,15 @@ impl<T> PatternMap<T> {
         self.find(host).map(|(pattern, _)| pattern)
     }
 
+    /// Whether any pattern is for `parent` or a name below it.
+    pub fn has_within(&self, parent: &Name) -> bool {
+        self.exact
+            .keys()
+            .filter_map(Host::name)
+            .chain(self.subtrees.keys())
+            .any(|name| name.is_within(parent.as_str()))
+    }
+
     /// The number of distinct patterns.
     pub fn len(&self) -> usize {
         self.exact.len() + self.subtrees.len()

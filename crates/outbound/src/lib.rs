@@ -1,16 +1,22 @@
-//! How overt reaches origins: dialling within a time limit, TLS, and the pool of idle connections.
+//! How overt reaches origins: directly or through another proxy, with TLS, and a pool of idle connections.
 //!
 //! This crate is internal to overt, and its API may change in any release.
 
+mod fetch;
 mod open;
+mod parent;
 mod pool;
 mod settings;
+mod url;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
+pub use self::url::Url;
+pub use fetch::{Download, FetchError};
 pub use open::{OpenError, Outbound};
 use overt_net::{Host, Target};
+pub use parent::{ParentError, ProxyUrl};
 pub use pool::{Lane, Origin, Pool};
 pub use settings::UpstreamSettings;
 

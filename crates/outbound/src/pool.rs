@@ -98,6 +98,16 @@ impl Pool {
         self.close_idle_for(Duration::ZERO);
     }
 
+    /// Closes every idle connection, gives no further exchange to a shared one, and forgets what origins speak.
+    pub(crate) fn reset(&self) {
+        for shelf in lock(&self.shelves).values() {
+            let mut stock = lock(&shelf.stock);
+            self.idle.fetch_sub(std::mem::take(&mut stock.shared).len(), Relaxed);
+            stock.speaks = Speaks::Unknown;
+        }
+        self.clear();
+    }
+
     fn close_idle_for(&self, limit: Duration) {
         let mut spent = Vec::new();
         lock(&self.shelves).retain(|_, shelf| {

@@ -4,8 +4,12 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use overt_net::{Pattern, Resolver};
+use overt_net::{Dialer, Guard, Pattern, Resolver};
+
 use serde::{Deserialize, Serialize};
+
+use crate::ProxyUrl;
+use crate::parent::Parent;
 
 /// How origins are found and trusted.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -15,11 +19,20 @@ pub struct UpstreamSettings {
     pub extra_roots: Vec<PathBuf>,
     /// Addresses that are used in place of DNS.
     pub hosts: BTreeMap<Pattern, IpAddr>,
+    /// The proxy that everything goes through, if any.
+    pub proxy: Option<ProxyUrl>,
 }
 
 impl UpstreamSettings {
-    /// A resolver that knows [`hosts`](Self::hosts).
-    pub fn resolver(&self) -> Resolver {
-        Resolver::new(self.hosts.clone().into_iter().collect())
+    /// What finds and judges targets. Behind another proxy it knows no name but `localhost`.
+    pub fn dialer(&self, guard: Guard) -> Dialer {
+        let hosts = self.hosts.clone().into_iter().filter(|_| self.proxy.is_none());
+        Dialer::new(Resolver::new(hosts.collect()), guard)
+    }
+
+    pub(crate) fn parent(&self, guard: &Guard) -> Option<Parent> {
+        let resolver = Resolver::new(self.hosts.clone().into_iter().collect());
+        let dialer = Dialer::new(resolver, Guard { own: guard.own.clone(), ..Guard::default() });
+        Some(Parent::new(self.proxy.as_ref()?, dialer))
     }
 }

@@ -11,25 +11,18 @@ use crate::refusal::Refusal;
 
 #[derive(Debug)]
 pub(crate) struct Admission {
-    clients: Vec<Cidr>,
     per_client: usize,
     open: Mutex<HashMap<IpAddr, usize>>,
 }
 
 impl Admission {
-    pub(crate) fn new(clients: Vec<Cidr>, per_client: usize) -> Self {
-        Self { clients, per_client, open: Mutex::default() }
+    pub(crate) fn new(per_client: usize) -> Self {
+        Self { per_client, open: Mutex::default() }
     }
 
     /// A place for one more connection from `client`.
-    pub(crate) fn admit(&self, client: IpAddr) -> Result<Seat<'_>, Refusal> {
-        let is_allowed = match &self.clients[..] {
-            [] => is_nearby(client),
-            listed => Cidr::any_holds(listed, client),
-        };
-        if !is_allowed {
-            return Err(Refusal::client_not_allowed(client));
-        }
+    pub(crate) fn admit(&self, client: IpAddr, allowed: &[Cidr]) -> Result<Seat<'_>, Refusal> {
+        check(client, allowed)?;
         if !client.is_loopback() {
             let mut open = lock(&self.open);
             let count = open.entry(client).or_default();
@@ -40,6 +33,12 @@ impl Admission {
         }
         Ok(Seat { admission: self, client })
     }
+}
+
+/// Whether `client` is in `access.clients`.
+pub(crate) fn check(client: IpAddr, allowed: &[Cidr]) -> Result<(), Refusal> {
+    let is_allowed = if allowed.is_empty() { is_nearby(client) } else { Cidr::any_holds(allowed, client) };
+    if is_allowed { Ok(()) } else { Err(Refusal::client_not_allowed(client)) }
 }
 
 fn is_nearby(client: IpAddr) -> bool {
@@ -72,32 +71,31 @@ impl Drop for Seat<'_> {
 mod tests {
     use super::*;
 
-    fn admits(admission: &Admission, client: &str) -> bool {
-        admission.admit(client.parse().unwrap()).is_ok()
+    fn admits(allowed: &[Cidr], client: &str) -> bool {
+        Admission::new(9).admit(client.parse().unwrap(), allowed).is_ok()
     }
 
     #[test]
     fn by_default_only_loopback_and_private_ranges_are_served() {
-        let admission = Admission::new(Vec::new(), 9);
         for client in ["127.0.0.2", "::1", "10.0.0.1", "172.31.0.1", "192.168.0.1", "fd00::1"] {
-            assert!(admits(&admission, client), "{client}");
+            assert!(admits(&[], client), "{client}");
         }
         for client in ["172.32.0.1", "100.64.0.1", "203.0.113.1", "2001:db8::1"] {
-            assert!(!admits(&admission, client), "{client}");
+            assert!(!admits(&[], client), "{client}");
         }
     }
 
     #[test]
     fn a_list_replaces_the_default() {
-        let admission = Admission::new(vec!["203.0.113.0/24".parse().unwrap()], 9);
-        assert!(admits(&admission, "203.0.113.1") && !admits(&admission, "127.0.0.1"));
+        let allowed = ["203.0.113.0/24".parse().unwrap()];
+        assert!(admits(&allowed, "203.0.113.1") && !admits(&allowed, "127.0.0.1"));
     }
 
     #[test]
     fn each_client_but_loopback_has_a_limit() {
-        let admission = Admission::new(Vec::new(), 2);
+        let admission = Admission::new(2);
         let seats = |client: &str| {
-            (0..3).filter_map(|_| admission.admit(client.parse().unwrap()).ok()).collect::<Vec<_>>()
+            (0..3).filter_map(|_| admission.admit(client.parse().unwrap(), &[]).ok()).collect::<Vec<_>>()
         };
         let held = [seats("10.0.0.1"), seats("10.0.0.2"), seats("127.0.0.1")];
         assert_eq!(held.each_ref().map(Vec::len), [2, 2, 3]);

@@ -52,7 +52,7 @@ pub(crate) async fn grant(
     target: Target,
 ) -> Result<Granted, Refusal> {
     let (proxy, host) = (client.proxy, &target.host);
-    let decision = proxy.policy.connect(host, None);
+    let decision = proxy.setup.load().policy.connect(host, None);
     client.enforce(host, &decision)?;
     let unreachable = |error| {
         client.count_request(host, false);
@@ -60,7 +60,7 @@ pub(crate) async fn grant(
         Refusal::unreachable(&target, &error)
     };
     let plan = if is_reserved(host) {
-        if proxy.interceptor.is_none() && target.port != 80 {
+        if proxy.setup.load().interceptor.is_none() && target.port != 80 {
             let cause = format!("{host} has no HTTPS, since no CA is loaded: start overt with --init");
             return Err(Refusal::new(StatusCode::BAD_GATEWAY, "proxy_configuration_error", cause));
         }
@@ -204,7 +204,7 @@ async fn relay(session: &mut Session<'_>, mut stream: Stream, target: &Target, d
         },
     };
     tracing::debug!(domain = %host, client = %client.address, port = target.port, "tunnel");
-    let screen = (client.proxy.policy.lists().block_size() > 0).then_some(host);
+    let screen = (client.proxy.setup.load().policy.lists().block_size() > 0).then_some(host);
     tunnel::run(session, stream, origin, screen).await;
 }
 
@@ -217,14 +217,27 @@ async fn handshake(
 ) -> Option<(Stream, Negotiated)> {
     // The time that signing takes is not the client's to answer for.
     let (client, limit) = (session.client, deadline - Instant::now());
-    let interceptor = client.proxy.interceptor.as_ref()?;
+    let interceptor = client.proxy.setup.load().interceptor.clone()?;
     let leaf = interceptor.leaves.get(name).await;
-    let leaf = leaf
-        .inspect_err(|error| tracing::error!(domain = %name, client = %client.address, %error, "leaf cert generation failed"))
-        .ok()?;
-    match session.watchdog.within(limit, pin!(interceptor.acceptor.accept(stream, hello, leaf))).await {
-        Ok(Ok(secured)) => return Some(secured),
-        Ok(Err(error)) => client.log_failed_handshake(name, &error, error.suggests_distrust()),
+    let log = |error: &_| tracing::error!(domain = %name, client = %client.address, %error, "leaf cert generation failed");
+    let leaf = leaf.inspect_err(log).ok()?;
+    let outcome =
+        session.watchdog.within(limit, pin!(interceptor.acceptor.accept(stream, hello, leaf))).await;
+    let watches_pins = client.proxy.setup.load().policy.bypasses_pinned && !is_reserved(name);
+    let pins = watches_pins.then_some(&client.proxy.pins);
+    match outcome {
+        Ok(Ok(secured)) => {
+            pins.inspect(|pins| pins.note_acceptance(client.address, name));
+            return Some(secured);
+        }
+        Ok(Err(error)) => {
+            let begins_bypass =
+                error.suggests_distrust() && pins.is_some_and(|pins| pins.note_refusal(client.address, name));
+            client.log_failed_handshake(name, &error, error.suggests_distrust());
+            if begins_bypass {
+                tracing::warn!(domain = %name, client = %client.address, "client seems to pin; tunnelling it for an hour");
+            }
+        }
         Err(_) => {
             client.log_failed_handshake(name, &"it was not finished within timeouts.read_header", false)
         }

@@ -8,13 +8,12 @@ use std::task::Poll;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use overt_http::h2::{ClientConnection, ClientStream};
-use overt_http::{Error, Known, Reason, RequestHead, Responder, StatusCode};
-use overt_net::{Stream, Target};
-use overt_outbound::Route;
+use overt_http::{Error, Known, Reason, Responder};
+use overt_net::Stream;
 
 use crate::exchange::{self, Link};
 use crate::intercepted::{Totals, own_reply};
-use crate::refusal::{Refusal, Reply};
+use crate::refusal::Refusal;
 use crate::session::{Client, Session, Traffic};
 
 /// A stream that is reset frees its place at once, but its exchange may take a while to notice.
@@ -98,10 +97,7 @@ async fn serve_stream(client: Client<'_>, stream: ClientStream, link: &Link<'_>)
         Err(error) => Some(Refusal::unreadable_request(&error).into()),
         Ok(mut request) => {
             traffic.from_client.bytes.add(request.target.len() + request.fields.size());
-            let reply = match own_reply(client, link.route(), &request, &mut Vec::new()).await {
-                None => misdirected(link.route(), &request),
-                reply => reply,
-            };
+            let reply = own_reply(client, link.route(), &request, true).await;
             if reply.is_none() && exchange::has_connection_login(&request.fields, Known::Authorization) {
                 // Such a login takes turns on one connection, which streams do not (RFC 9113 §7).
                 responder.cut(&Error::Reset(Reason::HTTP_1_1_REQUIRED));
@@ -120,15 +116,4 @@ async fn serve_stream(client: Client<'_>, stream: ClientStream, link: &Link<'_>)
         Box::pin(reply.send(&mut session, &mut responder)).await;
     }
     traffic.totals()
-}
-
-/// A connection is for the one origin that it was opened to (RFC 9113 §9.1.1).
-fn misdirected(route: &Route, request: &RequestHead) -> Option<Reply> {
-    let authority = String::from_utf8_lossy(request.fields.get(Known::Host).unwrap_or_default());
-    let is_ours = Target::parse(&authority, Some(443)).is_ok_and(|asked| {
-        // A client that dialled some other host than it asks for may have mapped the port too.
-        asked.host == *route.domain() && (asked.port == route.target.port || asked.host != route.target.host)
-    });
-    let cause = || format!("this connection is for {} alone", route.domain());
-    (!is_ours).then(|| Refusal::new(StatusCode::MISDIRECTED_REQUEST, "http_request_error", cause()).into())
 }

@@ -36,14 +36,14 @@ pub(crate) async fn serve(session: &mut Session<'_>, intercepted: Intercepted) {
     tracing::info!(%domain, requests, duration_ms, bytes_in, bytes_out, %client, "mitm session end");
 }
 
-/// overt's own answer, if `request` is not to be sent on. `cleared` is the last name that passed the lists.
+/// overt's own answer, if `request` is not to be sent on.
 pub(crate) async fn own_reply(
     client: Client<'_>,
     route: &Route,
     request: &RequestHead,
-    cleared: &mut Vec<u8>,
+    is_http2: bool,
 ) -> Option<Reply> {
-    match screen(client, request, cleared) {
+    match check_host(client, route, request, is_http2) {
         Err(refusal) => Some(refusal.into()),
         Ok(()) if is_reserved(&route.target.host) => {
             Some(Box::pin(management::respond(client, request, true)).await)
@@ -52,24 +52,36 @@ pub(crate) async fn own_reply(
     }
 }
 
-/// Keeps a request from naming a blocked host behind an allowed one.
-fn screen(client: Client<'_>, request: &RequestHead, cleared: &mut Vec<u8>) -> Result<(), Refusal> {
+/// Keeps a request from naming a blocked host behind an allowed one, or over HTTP/2 any other host.
+fn check_host(
+    client: Client<'_>,
+    route: &Route,
+    request: &RequestHead,
+    is_http2: bool,
+) -> Result<(), Refusal> {
     if request.method == Method::CONNECT {
         let cause = "CONNECT cannot pass through an intercepted connection: put its host in mitm.except";
         return Err(Refusal::new(StatusCode::NOT_IMPLEMENTED, "http_request_error", cause));
     }
-    let policy = &client.proxy.policy;
+    let policy = &client.proxy.setup.load().policy;
     let in_target = request.absolute_target().map(|url| url.authority.as_bytes());
     for authority in request.fields.get(Known::Host).into_iter().chain(in_target) {
-        if authority != cleared.as_slice() {
-            let Target { host, .. } = Target::parse(&String::from_utf8_lossy(authority), Some(443))
-                .map_err(|error| Refusal::bad_request(format!("the Host is not valid: {error}")))?;
-            let decision = policy.request(&host);
-            if decision.action == Action::Block {
-                client.enforce(&host, &decision)?;
-            }
-            authority.clone_into(cleared);
+        let asked = Target::parse(&String::from_utf8_lossy(authority), Some(443))
+            .map_err(|error| Refusal::bad_request(format!("the Host is not valid: {error}")))?;
+        let decision = policy.request(&asked.host);
+        if decision.action == Action::Block {
+            client.enforce(&asked.host, &decision)?;
+        }
+        if is_http2 && !is_ours(route, &asked) && !is_reserved(&route.target.host) {
+            let cause = format!("this connection is for {} alone", route.domain());
+            return Err(Refusal::new(StatusCode::MISDIRECTED_REQUEST, "http_request_error", cause));
         }
     }
     Ok(())
+}
+
+/// A connection is for the one origin that it was opened to (RFC 9113 §9.1.1).
+fn is_ours(route: &Route, asked: &Target) -> bool {
+    // A client that dialled some other host than it asks for may have mapped the port too.
+    asked.host == *route.domain() && (asked.port == route.target.port || asked.host != route.target.host)
 }

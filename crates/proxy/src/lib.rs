@@ -2,9 +2,9 @@
 //!
 //! ```text
 //! server ──> http1::front ──> policy ─┬─> refusal
-//!  accepts    reads the ask    decides ├─> tunnel ──────────────────────────────> origin
-//!                                      └─> connect ─> intercepted ─> exchange ──> origin
-//!                                           leaf, TLS  http1, http2
+//!  accepts   reads the ask    decides ├─> tunnel ──────────────────────────────> origin
+//!                                     └─> connect ─> intercepted ─> exchange ──> origin
+//!                                         leaf, TLS  http1, http2   rules
 //! ```
 //!
 //! This crate is internal to overt, and its API may change in any release.
@@ -18,17 +18,22 @@ mod intercepted;
 mod login;
 mod management;
 mod opening;
+mod pins;
 mod policy;
 mod refusal;
 mod server;
 mod session;
 pub mod settings;
+mod setup;
 mod stats;
 mod tunnel;
+mod units;
 mod watchdog;
 
 pub use login::{Logins, Password};
 pub use management::{Caller, Management};
-pub use policy::{Action, Decision, Policy};
-pub use server::{Interceptor, Proxy};
+pub use pins::Pins;
+pub use policy::{Action, Decision, Policy, Screening};
+pub use server::Proxy;
+pub use setup::{Interceptor, LiveSetup, Setup};
 pub use stats::{Saver, Stats, StatsError};

@@ -53,11 +53,17 @@ pub(crate) async fn judge(client: Client<'_>, host: &Host, reader: &mut Reader<'
         }
     };
     let sni = hello.server_name.as_ref().filter(|_| !is_reserved(host));
-    let (decision, name) = (client.proxy.policy.connect(host, sni), sni.unwrap_or(host).clone());
+    let policy = &client.proxy.setup.load().policy;
+    let (decision, name) = (policy.connect(host, sni), sni.unwrap_or(host).clone());
     match decision.action {
         Action::Block => {
             client.block(&name, &decision);
             Verdict::Blocked(name)
+        }
+        Action::Intercept
+            if policy.bypasses_pinned && client.proxy.pins.is_bypassed(client.address, &name) =>
+        {
+            Verdict::Relay
         }
         Action::Intercept if hello.may_be_http => Verdict::Intercept { hello, name, deadline },
         _ => Verdict::Relay,

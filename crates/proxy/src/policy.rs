@@ -4,19 +4,21 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use overt_ca::RESERVED_NAME;
-use overt_filter::{Listing, Lists};
+use overt_filter::{Listing, Lists, Plan, Rules, Site};
+use overt_http::RequestHead;
 use overt_net::{Host, Pattern, PatternMap};
 
 use crate::settings::Mitm;
 
-/// What the operator's lists say about each host.
-#[derive(Debug)]
+/// What the operator's lists and rules say about each host and request.
 pub struct Policy {
     lists: Lists,
+    rules: Rules,
     named: PatternMap,
     all: bool,
     except: PatternMap,
     domains: usize,
+    pub(crate) bypasses_pinned: bool,
 }
 
 /// What is done with a connection or a request.
@@ -41,6 +43,16 @@ pub struct Decision {
     scope: Option<Scope>,
 }
 
+/// What is to be done to one request that overt can read.
+pub struct Screening {
+    /// The rules that match it.
+    pub plan: Plan,
+    /// Why it is blocked, if it is.
+    pub block: Option<String>,
+    /// Whether the allowlist has saved it from a URL rule.
+    pub(crate) is_allowed: bool,
+}
+
 /// What the `mitm` settings say of one host.
 #[derive(Debug)]
 enum Scope {
@@ -55,10 +67,12 @@ enum Scope {
 
 impl Policy {
     /// The policy of these settings.
-    pub fn new(lists: Lists, mitm: &Mitm) -> Self {
+    pub fn new(lists: Lists, rules: Rules, mitm: &Mitm) -> Self {
         let exact = mitm.domains.iter().filter(|host| host.name().is_some()).cloned().map(Pattern::Exact);
         Self {
             lists,
+            rules,
+            bypasses_pinned: mitm.bypass_pinned,
             named: exact.chain(mitm.suffixes.iter().cloned().map(Pattern::Subtree)).collect(),
             all: mitm.all,
             except: mitm.except.iter().cloned().collect(),
@@ -95,6 +109,28 @@ impl Policy {
         Decision { action, listing, scope: is_reserved(host).then_some(Scope::Reserved) }
     }
 
+    /// Tries the URL rules of the lists, and the operator's rules, on a request whose host is not blocked.
+    pub fn screen(&self, site: Site<'_>, request: &RequestHead) -> Screening {
+        let listing = self.lists.judge_request(site, request);
+        if let Listing::Blocked(listed) = listing {
+            return Screening { plan: Plan::default(), block: Some(listed.to_string()), is_allowed: false };
+        }
+        let plan = self.rules.plan(site.host, request);
+        let block = plan.blocker().map(|rule| format!("the rule {rule:?} blocks it"));
+        Screening { plan, block, is_allowed: matches!(listing, Listing::Allowed(_)) }
+    }
+
+    /// Whether any name that `pattern` covers is intercepted.
+    pub fn intercepts_any(&self, pattern: &Pattern) -> bool {
+        let is_intercepted = |host: &Host| self.connect(host, None).action == Action::Intercept;
+        match pattern {
+            Pattern::Exact(host) => is_intercepted(host),
+            Pattern::Subtree(name) => {
+                is_intercepted(&Host::Name(name.clone())) || self.named.has_within(name)
+            }
+        }
+    }
+
     /// Whether anything is named for interception.
     pub fn intercepts(&self) -> bool {
         self.all || !self.named.is_empty()
@@ -108,6 +144,11 @@ impl Policy {
     /// The block and allow lists.
     pub fn lists(&self) -> &Lists {
         &self.lists
+    }
+
+    /// The rules, those of presets first.
+    pub fn rules(&self) -> &Rules {
+        &self.rules
     }
 
     fn listing(&self, host: &Host) -> Listing {
@@ -159,8 +200,9 @@ impl fmt::Display for Action {
 impl fmt::Display for Decision {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.listing {
-            Listing::Blocked(pattern) => return write!(f, "blocklist has {pattern}"),
-            Listing::Allowed(pattern) => write!(f, "allowlist has {pattern}, which beats the blocklist; ")?,
+            Listing::Blocked(listed) => return listed.fmt(f),
+            Listing::Allowed(listed) => write!(f, "{listed}, which beats the blocklist; ")?,
+            Listing::Excepted(listed) => write!(f, "{listed}; ")?,
             Listing::Unlisted => {}
         }
         match &self.scope {
@@ -194,8 +236,11 @@ mod tests {
             all,
             ..Mitm::default()
         };
-        let policy =
-            Policy::new(Lists::new(&parsed(&["*.ads.test", "overt.test"]), &parsed(&["ok.ads.test"])), &mitm);
+        let policy = Policy::new(
+            Lists::new(&parsed(&["*.ads.test", "overt.test"]), &parsed(&["ok.ads.test"])),
+            Rules::default(),
+            &mitm,
+        );
         for (host, sni, action) in cases {
             let decision =
                 policy.connect(&host.parse().unwrap(), sni.map(|sni| sni.parse().unwrap()).as_ref());

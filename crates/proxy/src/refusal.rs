@@ -6,7 +6,7 @@ use std::pin::pin;
 
 use overt_http::{Frame, Known, Responder, ResponseHead, StatusCode};
 use overt_net::{DialError, Host, Target};
-use overt_outbound::OpenError;
+use overt_outbound::{OpenError, ParentError};
 
 use crate::session::Session;
 use crate::{Decision, Logins};
@@ -137,6 +137,12 @@ fn classify(error: &OpenError) -> (StatusCode, &'static str) {
             ErrorKind::TimedOut => TIMEOUT,
             _ => (BAD_GATEWAY, "destination_unavailable"),
         },
+        OpenError::Parent(ParentError::Dial(DialError::Loop)) => {
+            (StatusCode::LOOP_DETECTED, "proxy_loop_detected")
+        }
+        OpenError::Parent(ParentError::Login) => (BAD_GATEWAY, "proxy_configuration_error"),
+        OpenError::Parent(ParentError::Status(StatusCode::GATEWAY_TIMEOUT)) => TIMEOUT,
+        OpenError::Parent(_) => (BAD_GATEWAY, "destination_unavailable"),
         OpenError::DialTimeout(_) | OpenError::HandshakeTimeout(_) => TIMEOUT,
         OpenError::Handshake(error) if error.is_bad_certificate() => (BAD_GATEWAY, "tls_certificate_error"),
         OpenError::Handshake(_) => (BAD_GATEWAY, "tls_protocol_error"),

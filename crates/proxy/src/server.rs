@@ -5,11 +5,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use overt_ca::Leaves;
 use overt_filter::Rewriter;
-use overt_net::{Cidr, Listener, Stream};
+use overt_net::{Listener, Stream};
 use overt_outbound::Outbound;
-use overt_tls::Acceptor;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -17,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::admission::Admission;
 use crate::session::{Client, Session, Traffic};
 use crate::settings::{Limits, ProxiedBy, Timeouts};
-use crate::{Logins, Management, Policy, Stats, connect, http1, intercepted};
+use crate::{LiveSetup, Management, Pins, Stats, connect, http1, intercepted};
 
 /// The rest after a failure to accept, which is nearly always a lack of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -26,16 +24,12 @@ const MAX_REFUSING: usize = 256;
 
 /// Everything that connections share.
 pub struct Proxy {
-    /// What is blocked and what is intercepted.
-    pub policy: Arc<Policy>,
-    /// Present if a CA is loaded, as it must be if the policy intercepts.
-    pub interceptor: Option<Interceptor>,
+    /// What may be replaced while the proxy runs.
+    pub setup: LiveSetup,
+    /// The clients that refuse leaves.
+    pub pins: Pins,
     /// The way to origins.
-    pub outbound: Outbound,
-    /// The clients that are served. Empty means loopback and private ranges.
-    pub clients: Vec<Cidr>,
-    /// The logins that proxying needs, if any.
-    pub logins: Logins,
+    pub outbound: Arc<Outbound>,
     /// How much a client may take.
     pub limits: Limits,
     /// How long each wait may take.
@@ -44,20 +38,12 @@ pub struct Proxy {
     pub proxied_by: ProxiedBy,
     /// Whether each exchange is logged even when the log is not verbose.
     pub log_requests: bool,
-    /// What text responses go through, if anything.
-    pub rewriter: Option<Rewriter>,
+    /// What holds and rewrites text responses.
+    pub rewriter: Rewriter,
     /// Where counts go, if anywhere.
     pub stats: Option<Arc<Stats>>,
     /// overt's own routes.
     pub management: Box<dyn Management>,
-}
-
-/// What it takes to answer a client's TLS.
-pub struct Interceptor {
-    /// The certificates.
-    pub leaves: Leaves,
-    /// The rest of the handshake.
-    pub acceptor: Acceptor,
 }
 
 struct Server {
@@ -70,7 +56,7 @@ struct Server {
 impl Proxy {
     /// Serves `listener` until `shutdown` resolves, then lets requests in flight finish within their limit.
     pub async fn serve(self, listener: Listener, shutdown: impl Future) {
-        let admission = Admission::new(self.clients.clone(), self.limits.connections_per_client.get());
+        let admission = Admission::new(self.limits.connections_per_client.get());
         let refusing = Semaphore::new(MAX_REFUSING);
         let server = Arc::new(Server { proxy: self, admission, refusing, stop: CancellationToken::new() });
         let (pool, timeouts) = (server.proxy.outbound.pool(), server.proxy.timeouts);
@@ -124,7 +110,8 @@ impl Server {
         let (traffic, stop) = (Traffic::default(), self.stop.child_token());
         let mut session =
             Session::new(Client { proxy: &self.proxy, address, traffic: &traffic, stop: &stop });
-        let _seat = match self.admission.admit(address) {
+        let seat = self.admission.admit(address, &self.proxy.setup.load().clients);
+        let _seat = match seat {
             Ok(seat) => seat,
             Err(refusal) => {
                 tracing::debug!(client = %address, reason = refusal.cause, "client refused");

@@ -5,16 +5,16 @@ use std::net::IpAddr;
 use std::pin::Pin;
 use std::time::Duration;
 
-use overt_filter::Listing;
-use overt_http::Gauge;
+use overt_filter::{Listing, Plan, Site};
+use overt_http::{Gauge, RequestHead};
 use overt_net::{DialError, Host, Target};
 use overt_outbound::OpenError;
-use overt_store::Counts;
+use overt_store::{Counts, RuleHits};
 use tokio_util::sync::CancellationToken;
 
 use crate::refusal::Refusal;
 use crate::watchdog::{TimedOut, Watchdog};
-use crate::{Action, Decision, Proxy};
+use crate::{Action, Decision, Proxy, Screening};
 
 /// The bytes of one connection: as they are on the wire in a tunnel, and as plain HTTP otherwise.
 #[derive(Debug, Default)]
@@ -53,9 +53,33 @@ impl Client<'_> {
         Ok(())
     }
 
+    /// The rules for `request`, unless a rule or a list blocks it for the reason given. Either is counted.
+    pub(crate) fn screen(&self, site: Site<'_>, request: &RequestHead) -> Result<Plan, String> {
+        let Screening { plan, block, is_allowed } = self.proxy.setup.load().policy.screen(site, request);
+        if let Some(stats) = &self.proxy.stats {
+            plan.names().for_each(|rule| stats.record_rule(rule, RuleHits { matched: 1, changed: 0 }));
+        }
+        if let Some(reason) = block {
+            self.count_changes(&plan);
+            self.block(site.host, &reason);
+            return Err(reason);
+        }
+        if is_allowed {
+            self.count(Some(site.host), Counts { allowed: 1, ..Counts::default() });
+        }
+        Ok(plan)
+    }
+
+    /// Counts the rules of `plan` that have changed their exchange since this was last done.
+    pub(crate) fn count_changes(&self, plan: &Plan) {
+        if let Some(stats) = &self.proxy.stats {
+            plan.take_changes().for_each(|rule| stats.record_rule(rule, RuleHits { matched: 0, changed: 1 }));
+        }
+    }
+
     /// Counts and logs a block.
-    pub(crate) fn block(&self, host: &Host, decision: &Decision) {
-        tracing::debug!(domain = %host, client = %self.address, reason = %decision, "blocked");
+    pub(crate) fn block(&self, host: &Host, reason: &dyn Display) {
+        tracing::debug!(domain = %host, client = %self.address, %reason, "blocked");
         self.count(Some(host), Counts { blocked: 1, ..Counts::default() });
     }
 
@@ -65,7 +89,7 @@ impl Client<'_> {
             OpenError::Dial(DialError::Loop | DialError::Denied(_) | DialError::LocalOnly(_)) => {
                 tracing::warn!(%domain, %client, %upstream, %error, "target refused");
             }
-            OpenError::Dial(_) | OpenError::DialTimeout(_) => {
+            OpenError::Dial(_) | OpenError::DialTimeout(_) | OpenError::Parent(_) => {
                 tracing::error!(%domain, %client, %upstream, %error, %timeout, "upstream TCP dial failed");
             }
             OpenError::Handshake(_) | OpenError::HandshakeTimeout(_) => {

@@ -5,13 +5,13 @@ use std::fmt;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::Duration;
 
 use overt_net::{Cidr, Guard, Host, Name, Pattern};
 use serde::{Deserialize, Serialize};
 use serde_with::{DeserializeFromStr, SerializeDisplay};
 
 use crate::Password;
+pub use crate::units::{Size, Span};
 
 /// What is intercepted, and with which CA.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -33,6 +33,8 @@ pub struct Mitm {
     pub leaf_validity: Span,
     /// Whether HTTP/2 is offered to clients and origins.
     pub http2: bool,
+    /// Whether a client that keeps refusing a leaf is tunnelled instead.
+    pub bypass_pinned: bool,
 }
 
 impl Mitm {
@@ -53,6 +55,7 @@ impl Default for Mitm {
             except: Vec::new(),
             leaf_validity: Span::seconds(24 * 3600),
             http2: true,
+            bypass_pinned: false,
         }
     }
 }
@@ -101,17 +104,25 @@ impl Default for Timeouts {
     }
 }
 
-/// How much one client may take.
+/// How much clients may take.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
     /// Open connections from one address. Loopback is exempt.
     pub connections_per_client: NonZeroUsize,
+    /// One body that is rewritten, as sent and as decoded.
+    pub rewrite_body: Size,
+    /// All such bodies, and the work on them, at one time.
+    pub rewrite_memory: Size,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { connections_per_client: const { NonZeroUsize::new(4096).unwrap() } }
+        Self {
+            connections_per_client: const { NonZeroUsize::new(4096).unwrap() },
+            rewrite_body: Size(32 << 20),
+            rewrite_memory: Size(512 << 20),
+        }
     }
 }
 
@@ -128,42 +139,6 @@ pub struct Counting {
 impl Default for Counting {
     fn default() -> Self {
         Self { enabled: true, flush_interval: Span::seconds(60) }
-    }
-}
-
-/// A length of time such as `500ms` or `1h30m`: above zero, and short enough to add to any clock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, DeserializeFromStr, SerializeDisplay)]
-pub struct Span(pub Duration);
-
-impl Span {
-    const MAX: Duration = Duration::from_secs(3660 * 24 * 3600);
-
-    const fn seconds(seconds: u64) -> Self {
-        Self(Duration::from_secs(seconds))
-    }
-}
-
-impl FromStr for Span {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match humantime::parse_duration(text) {
-            Ok(duration) if !duration.is_zero() && duration <= Self::MAX => Ok(Self(duration)),
-            Ok(_) => Err(format!("{text:?} must be above zero and at most ten years")),
-            Err(_) => {
-                Err(format!("{text:?} is not a length of time with its unit, such as 500ms, 10s, 5m or 24h"))
-            }
-        }
-    }
-}
-
-impl fmt::Display for Span {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.as_secs() {
-            // As people write it, and not as days and months.
-            seconds if self.0.subsec_nanos() == 0 && seconds % 3600 == 0 => write!(f, "{}h", seconds / 3600),
-            _ => humantime::format_duration(self.0).fmt(f),
-        }
     }
 }
 

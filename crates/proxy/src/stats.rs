@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use overt_net::{Host, lock};
-use overt_store::{CountStore, Counts, Period, Summary, Tally};
+use overt_store::{CountStore, Counts, Period, RuleHits, Summary, Tally};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, MissedTickBehavior};
 
@@ -52,10 +52,18 @@ impl Stats {
     }
 
     pub(crate) fn record(&self, client: IpAddr, domain: Option<&Host>, counts: Counts) {
+        self.with_tally(|tally| tally.add(client, domain, counts));
+    }
+
+    pub(crate) fn record_rule(&self, name: &Arc<str>, hits: RuleHits) {
+        self.with_tally(|tally| tally.add_rule(name, hits));
+    }
+
+    fn with_tally(&self, add: impl FnOnce(&mut Tally)) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static THREAD: usize = THREADS.fetch_add(1, Relaxed));
         let mut tally = lock(&self.shards[THREAD.with(|thread| *thread) % self.shards.len()].0);
-        tally.add(client, domain, counts);
+        add(&mut tally);
         if tally.width() >= Tally::MAX_NAMES / self.shards.len() {
             self.crowded.notify_one();
         }

@@ -1,4 +1,4 @@
-//! Why the proxy cannot start.
+//! Why the proxy cannot start, or take new settings.
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
@@ -29,6 +29,12 @@ pub enum StartError {
     /// A file of roots cannot be used.
     #[error("upstream.extra_roots: {0}")]
     Roots(#[from] overt_tls::pem::Error),
+    /// A list cannot be read.
+    #[error("cannot read the list {0}: {1}; check blocklist_urls, whose paths are relative to data_dir")]
+    List(PathBuf, io::Error),
+    /// There are more lists than can be told apart.
+    #[error("blocklist_urls has over 255 entries: join some of the lists into one file")]
+    TooManyLists,
     /// The address cannot be bound.
     #[error("cannot listen on {0}: {1}; {remedy}", remedy = listen_remedy(.1))]
     Listen(ListenAddress, io::Error),

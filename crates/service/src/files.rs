@@ -1,16 +1,19 @@
 //! Reading and checking the files that the settings name.
 
-use overt_ca::Authority;
-use overt_proxy::Policy;
+use std::sync::Arc;
+
+use overt_ca::{Authority, Leaves};
+use overt_proxy::{Interceptor, Logins, Policy, Setup};
 use overt_settings::Settings;
 use overt_store::CountStore;
-use overt_tls::Roots;
+use overt_tls::{Acceptor, Roots};
 
+use crate::lists::{self, Stamps};
 use crate::{StartError, report};
 
 /// Checks everything that a start would read, and logs its warnings. It writes nothing and binds no port.
 pub async fn validate(settings: &Settings) -> Result<(), StartError> {
-    let policy = settings.policy();
+    let (policy, _) = load_policy(&Arc::new(settings.clone())).await?;
     let authority = load_authority(settings, &policy, false)?;
     Roots::load(&settings.extra_roots())?;
     for (key, folder) in [("data_dir", Some(&settings.data_dir)), ("log_dir", settings.log_dir.as_ref())] {
@@ -25,6 +28,32 @@ pub async fn validate(settings: &Settings) -> Result<(), StartError> {
     }
     report::warnings(settings, &policy, authority.as_ref());
     Ok(())
+}
+
+/// Reads the lists on a thread of their own, and logs what came of each.
+pub(crate) async fn load_policy(settings: &Arc<Settings>) -> Result<(Policy, Stamps), StartError> {
+    let shared = settings.clone();
+    let loading = tokio::task::spawn_blocking(move || lists::load(&shared)).await;
+    let loaded = loading.map_err(|panic| StartError::List(settings.data_dir.clone(), panic.into()))??;
+    loaded.surveys.iter().for_each(|(source, survey)| report::list(source, survey.as_ref()));
+    Ok((settings.policy(loaded.lists), loaded.stamps))
+}
+
+pub(crate) fn setup(
+    settings: &Settings,
+    policy: Policy,
+    authority: Option<Authority>,
+) -> Result<Setup, StartError> {
+    let interceptor = |authority| {
+        let leaves = Leaves::new(authority, settings.mitm.leaf_validity.0);
+        Acceptor::new(settings.mitm.http2).map(|acceptor| Arc::new(Interceptor { leaves, acceptor }))
+    };
+    Ok(Setup {
+        policy,
+        interceptor: authority.map(interceptor).transpose()?,
+        clients: settings.access.clients.clone(),
+        logins: Arc::new(Logins::new(settings.access.users.clone())),
+    })
 }
 
 /// The CA, unless none is needed, or there is none and `init` is about to make it.

@@ -4,9 +4,12 @@
 
 mod error;
 mod files;
+pub mod lists;
 mod report;
 mod service;
+mod upkeep;
 
 pub use error::StartError;
 pub use files::validate;
 pub use service::{Options, Service};
+pub use upkeep::Reloader;

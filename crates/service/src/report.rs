@@ -1,12 +1,13 @@
-//! What the log says at the start: how the proxy is set up, and what in that is likely a mistake.
+//! What the log says at a start or a reload: how the proxy is set up, and what in that is likely a mistake.
 
 use std::time::{Duration, SystemTime};
 
 use humantime::format_rfc3339_seconds as date;
 use overt_ca::Authority;
+use overt_filter::Survey;
 use overt_net::Host;
 use overt_proxy::{Action, Policy};
-use overt_settings::Settings;
+use overt_settings::{Settings, Source};
 use tracing::{info, warn};
 
 const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -25,6 +26,17 @@ pub(crate) fn setup(settings: &Settings, policy: &Policy, authority: Option<&Aut
     }
 }
 
+pub(crate) fn list(source: &Source, survey: Option<&Survey>) {
+    let source = source.name();
+    let Some(Survey { names, rules, skipped, first_skipped, .. }) = survey else {
+        return info!(source, "list not downloaded yet");
+    };
+    info!(source, names, rules, "list loaded");
+    if let Some((first_line, text)) = first_skipped {
+        warn!(source, count = skipped, first_line, text, "list lines skipped");
+    }
+}
+
 pub(crate) fn warnings(settings: &Settings, policy: &Policy, authority: Option<&Authority>) {
     for (key, consequence) in settings.ignored_keys() {
         warn!(key, consequence, "a setting has no effect");
@@ -40,6 +52,18 @@ pub(crate) fn warnings(settings: &Settings, policy: &Policy, authority: Option<&
             && authority.is_some_and(|authority| !authority.permits(name))
         {
             warn!(domain = %name, "outside the CA's name constraints, so clients will refuse its certificate");
+        }
+    }
+    for (rule, domains) in policy.rules().iter() {
+        let idle: Vec<_> = domains.iter().filter(|domain| !policy.intercepts_any(domain)).collect();
+        if !idle.is_empty() || (domains.is_empty() && !policy.intercepts()) {
+            let remedy = "add them to mitm.domains or mitm.suffixes";
+            warn!(
+                rule,
+                domains = joined(&idle),
+                remedy,
+                "a rule's names are not intercepted, so it sees only plain HTTP"
+            );
         }
     }
     if let Some(expires) =

@@ -3,17 +3,20 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use overt_ca::{Authority, Blueprint, Leaves};
+use overt_ca::{Authority, Blueprint};
 use overt_console::{Console, Sources};
 use overt_filter::{Modifier, Rewriter};
-use overt_net::{Dialer, Listener};
+use overt_net::Listener;
 use overt_outbound::Outbound;
-use overt_proxy::{Interceptor, Logins, Proxy, Saver, Stats};
+use overt_proxy::{LiveSetup, Pins, Proxy, Saver, Stats};
 use overt_settings::Settings;
-use overt_tls::{Acceptor, Connector, Roots};
-use tokio::sync::oneshot;
+use overt_tls::{Connector, Roots};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
 
-use crate::{StartError, files, report};
+use crate::lists::Updater;
+use crate::upkeep::Upkeep;
+use crate::{Reloader, StartError, files, report};
 
 /// What a start takes beside the settings.
 #[derive(Default)]
@@ -29,12 +32,16 @@ pub struct Service {
     listener: Listener,
     proxy: Proxy,
     saver: Option<Saver>,
+    upkeep: Upkeep,
+    reloader: Reloader,
+    reloads: mpsc::Receiver<Settings>,
 }
 
 impl Service {
     /// Checks the files and binds the port. Nothing is written until both have gone well.
     pub async fn start(settings: &Settings, options: Options) -> Result<Self, StartError> {
-        let policy = Arc::new(settings.policy());
+        let settings = &Arc::new(settings.clone());
+        let (policy, stamps) = files::load_policy(settings).await?;
         let mut authority = files::load_authority(settings, &policy, options.init)?;
         let connector = Connector::new(Roots::load(&settings.extra_roots())?, settings.mitm.http2)?;
         let listener =
@@ -54,33 +61,44 @@ impl Service {
         report::warnings(settings, &policy, authority.as_ref());
 
         let (stats, saver) = store.map(|store| Stats::new(store, settings.stats.flush_interval.0)).unzip();
-        let sources = Sources {
-            version: env!("CARGO_PKG_VERSION"),
-            policy: policy.clone(),
-            ca_pem: authority.as_ref().map(Authority::pem),
-            stats: stats.clone(),
-        };
-        let leaves = authority.map(|authority| Leaves::new(authority, settings.mitm.leaf_validity.0));
-        let dialer = Dialer::new(settings.upstream.resolver(), settings.access.guard(listener.address()));
+        let setup = LiveSetup::new(Arc::new(files::setup(settings, policy, authority)?).into());
+        let sources =
+            Sources { version: env!("CARGO_PKG_VERSION"), setup: setup.clone(), stats: stats.clone() };
+        let (address, updater) =
+            (listener.address(), Updater::with(settings, connector.with_http2(false)).into());
+        let outbound = Arc::new(Outbound::new(
+            &settings.upstream,
+            settings.access.guard(address),
+            connector,
+            settings.timeouts.connect.0,
+        ));
         let proxy = Proxy {
-            policy,
-            interceptor: leaves
-                .map(|leaves| {
-                    Acceptor::new(settings.mitm.http2).map(|acceptor| Interceptor { leaves, acceptor })
-                })
-                .transpose()?,
-            outbound: Outbound::new(dialer, connector, settings.timeouts.connect.0),
-            clients: settings.access.clients.clone(),
-            logins: Logins::new(settings.access.users.clone()),
+            setup: setup.clone(),
+            pins: Pins::default(),
+            outbound: outbound.clone(),
             limits: settings.limits,
             timeouts: settings.timeouts,
             proxied_by: settings.proxied_by.clone(),
             log_requests: settings.log_requests,
-            rewriter: options.modifier.map(Rewriter::new),
+            rewriter: Rewriter::new(
+                options.modifier,
+                settings.limits.rewrite_body.0,
+                settings.limits.rewrite_memory.0,
+            ),
             stats,
             management: Box::new(Console::new(&settings.management, &settings.dashboard, sources)),
         };
-        Ok(Self { listener, proxy, saver })
+        let upkeep = Upkeep {
+            settings: settings.clone(),
+            address,
+            setup,
+            outbound,
+            updater,
+            stamps,
+            tries: Default::default(),
+        };
+        let (reloader, reloads) = mpsc::channel(1);
+        Ok(Self { listener, proxy, saver, upkeep, reloader: Reloader(reloader), reloads })
     }
 
     /// Where it listens.
@@ -90,7 +108,12 @@ impl Service {
 
     /// The CA's certificate, if one is loaded.
     pub fn ca_pem(&self) -> Option<String> {
-        Some(self.proxy.interceptor.as_ref()?.leaves.authority().pem())
+        self.proxy.setup.load().ca_pem()
+    }
+
+    /// The way to give it new settings once it runs.
+    pub fn reloader(&self) -> Reloader {
+        self.reloader.clone()
     }
 
     /// Serves until `shutdown` resolves, lets requests in flight finish, and saves the counts.
@@ -99,7 +122,11 @@ impl Service {
         // Dropping the sender stops the saver, so the counts are saved even if this future is cancelled.
         let (serving, served) = oneshot::channel::<()>();
         let saver = self.saver.map(|saver| tokio::spawn(saver.run(served)));
+        // A set ends its tasks when it is dropped.
+        let mut upkeep = JoinSet::new();
+        upkeep.spawn(self.upkeep.run(self.reloads));
         self.proxy.serve(self.listener, shutdown).await;
+        upkeep.shutdown().await;
         drop(serving);
         if let Some(saver) = saver {
             // A saver that panicked has said so.

@@ -62,7 +62,7 @@ impl Settings {
     }
 }
 
-fn expand_home(path: &Path) -> PathBuf {
+pub(crate) fn expand_home(path: &Path) -> PathBuf {
     let in_home = path.strip_prefix("~").ok().and_then(|rest| Some(BaseDirs::new()?.home_dir().join(rest)));
     in_home.unwrap_or_else(|| path.into())
 }

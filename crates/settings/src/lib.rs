@@ -3,8 +3,12 @@
 //! This crate is internal to overt, and its API may change in any release.
 
 mod file;
+mod preset;
 mod schema;
+mod source;
 mod yaml;
 
 pub use file::Error;
+pub use preset::Preset;
 pub use schema::Settings;
+pub use source::Source;

@@ -1,16 +1,19 @@
 //! The top level of the settings. Each section's type belongs to the crate that it steers.
 
+use std::collections::HashSet;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
 use overt_console::settings::{Dashboard, Routes};
-use overt_filter::Lists;
+use overt_filter::{Lists, Rule};
 use overt_net::{ListenAddress, Pattern};
 use overt_outbound::UpstreamSettings;
 use overt_proxy::Policy;
-use overt_proxy::settings::{Access, Counting, Limits, Mitm, ProxiedBy, Timeouts};
+use overt_proxy::settings::{Access, Counting, Limits, Mitm, ProxiedBy, Span, Timeouts};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
+
+use crate::{Preset, Source};
 
 const DEFAULT_PORT: u16 = 18737;
 
@@ -27,6 +30,10 @@ pub struct Settings {
     pub proxied_by: ProxiedBy,
     pub blocklist: Vec<Pattern>,
     pub allowlist: Vec<Pattern>,
+    pub blocklist_urls: Vec<Source>,
+    pub blocklist_refresh: Span,
+    pub presets: Vec<Preset>,
+    pub rules: Vec<Rule>,
     pub mitm: Mitm,
     pub upstream: UpstreamSettings,
     pub access: Access,
@@ -35,8 +42,6 @@ pub struct Settings {
     pub management: Routes,
     pub dashboard: Dashboard,
     pub stats: Counting,
-    #[serde(skip_serializing)]
-    blocklist_urls: Vec<IgnoredAny>,
     #[serde(skip_serializing)]
     transparent: Option<IgnoredAny>,
     #[serde(skip_serializing)]
@@ -55,6 +60,10 @@ impl Default for Settings {
             proxied_by: ProxiedBy::default(),
             blocklist: Vec::new(),
             allowlist: Vec::new(),
+            blocklist_urls: Vec::new(),
+            blocklist_refresh: Span::seconds(24 * 3600),
+            presets: Vec::new(),
+            rules: Vec::new(),
             mitm: Mitm::default(),
             upstream: UpstreamSettings::default(),
             access: Access::default(),
@@ -63,7 +72,6 @@ impl Default for Settings {
             management: Routes::default(),
             dashboard: Dashboard::default(),
             stats: Counting::default(),
-            blocklist_urls: Vec::new(),
             transparent: None,
             plugins: None,
         }
@@ -71,9 +79,49 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// What is blocked and what is intercepted.
-    pub fn policy(&self) -> Policy {
-        Policy::new(Lists::new(&self.blocklist, &self.allowlist), &self.mitm)
+    /// What is blocked, intercepted and changed, once the lists are loaded.
+    pub fn policy(&self, lists: Lists) -> Policy {
+        let mut seen = HashSet::new();
+        let presets = self.presets.iter().filter(|preset| seen.insert(preset.to_string()));
+        let rules = presets.flat_map(|preset| &preset.rules).chain(&self.rules);
+        Policy::new(lists, rules.cloned().collect(), &self.mitm)
+    }
+
+    /// The entries of `blocklist_urls`, each once.
+    pub fn sources(&self) -> impl Iterator<Item = &Source> {
+        let mut seen = HashSet::new();
+        self.blocklist_urls.iter().filter(move |source| seen.insert(*source))
+    }
+
+    /// These settings with the parts of `new` that a reload applies, and the keys in which `new` still differs.
+    pub fn reloaded(&self, new: Self) -> (Self, Vec<String>) {
+        let wanted = serde_json::to_value(&new).unwrap_or_default();
+        let Self {
+            blocklist,
+            allowlist,
+            blocklist_urls,
+            blocklist_refresh,
+            presets,
+            rules,
+            mitm,
+            access,
+            ..
+        } = new;
+        let merged = Self {
+            blocklist,
+            allowlist,
+            blocklist_urls,
+            blocklist_refresh,
+            presets,
+            rules,
+            mitm,
+            access,
+            ..self.clone()
+        };
+        let applied = serde_json::to_value(&merged).unwrap_or_default();
+        let differing =
+            wanted.as_object().into_iter().flatten().filter(|(key, value)| applied[key] != **value);
+        (merged, differing.map(|(key, _)| key.clone()).collect())
     }
 
     /// Where the CA is kept.
@@ -92,17 +140,8 @@ impl Settings {
     /// The keys that are set but have no effect, each with what follows from that.
     pub fn ignored_keys(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
         [
-            (
-                !self.blocklist_urls.is_empty(),
-                "blocklist_urls",
-                "this release blocks only the names in blocklist",
-            ),
             (self.transparent.is_some(), "transparent", "this release has no transparent listeners"),
-            (
-                self.plugins.is_some(),
-                "plugins",
-                "their place is taken by rules and presets, which this release lacks",
-            ),
+            (self.plugins.is_some(), "plugins", "write them as rules, or use presets: [reddit]"),
         ]
         .into_iter()
         .filter_map(|(is_set, key, consequence)| is_set.then_some((key, consequence)))

@@ -9,7 +9,7 @@ use sqlx::sqlite::SqliteRow;
 use sqlx::{Connection, Row, SqliteConnection};
 
 use crate::database::{self, Schema};
-use crate::{Counts, Error, Tally};
+use crate::{Counts, Error, RuleHits, Tally};
 
 /// A row holds the counts of one name in the bucket of `span` seconds from `start`, or of all time if both are 0.
 static SCHEMA: Schema = Schema {
@@ -25,6 +25,7 @@ static SCHEMA: Schema = Schema {
 const TOTAL: &str = "total";
 const DOMAIN: &str = "domain";
 const CLIENT: &str = "client";
+const RULE: &str = "rule";
 
 const HOUR: i64 = 3600;
 const DAY: i64 = 24 * HOUR;
@@ -72,12 +73,19 @@ pub struct Summary {
     pub domains: HashMap<String, Counts>,
     /// By client address.
     pub clients: HashMap<String, Counts>,
+    rules: HashMap<String, Counts>,
 }
 
 impl Summary {
     /// Adds counts that are not saved yet.
     pub fn include(&mut self, tally: &Tally) {
         rows(tally).for_each(|(kind, name, counts)| self.add(kind, name, counts));
+    }
+
+    /// The hits of the rule called `name`.
+    pub fn rule(&self, name: &str) -> RuleHits {
+        let counts = self.rules.get(name).copied().unwrap_or_default();
+        RuleHits { matched: counts.requests, changed: counts.blocked }
     }
 
     /// The `length` entries of `list` that are greatest, and above zero, by `measure`.
@@ -97,6 +105,7 @@ impl Summary {
         *match kind {
             DOMAIN => self.domains.entry(name).or_default(),
             CLIENT => self.clients.entry(name).or_default(),
+            RULE => self.rules.entry(name).or_default(),
             _ => &mut self.total,
         } += counts;
     }
@@ -174,7 +183,8 @@ fn seconds(time: SystemTime) -> i64 {
 fn rows(tally: &Tally) -> impl Iterator<Item = (&'static str, String, Counts)> {
     let domains = tally.domains.iter().map(|(domain, counts)| (DOMAIN, domain.to_string(), *counts));
     let clients = tally.clients.iter().map(|(client, counts)| (CLIENT, client.to_string(), *counts));
-    std::iter::once((TOTAL, String::new(), tally.total)).chain(domains).chain(clients)
+    let rules = tally.rules.iter().map(|(rule, counts)| (RULE, rule.to_string(), *counts));
+    std::iter::once((TOTAL, String::new(), tally.total)).chain(domains).chain(clients).chain(rules)
 }
 
 const ADD: &str = "
@@ -187,20 +197,20 @@ const ADD: &str = "
         bytes_in = counts.bytes_in + $8, bytes_out = counts.bytes_out + $9";
 
 const EXPIRE: &str =
-    "DELETE FROM counts WHERE span = $1 AND kind IN ('total', 'domain', 'client') AND start < $2";
+    "DELETE FROM counts WHERE span = $1 AND kind IN ('total', 'domain', 'client', 'rule') AND start < $2";
 
 const TRIM: &str = "
     DELETE FROM counts WHERE span = $1 AND (kind, start, name) IN (
         SELECT kind, start, name FROM (
             SELECT kind, start, name, ROW_NUMBER() OVER (PARTITION BY kind, start ORDER BY requests + blocked DESC)
                 AS place
-            FROM counts WHERE span = $1 AND kind IN ('domain', 'client') AND start >= $2
+            FROM counts WHERE span = $1 AND kind IN ('domain', 'client', 'rule') AND start >= $2
         ) AS ranked WHERE place > $3)";
 
 const SUM: &str = "
     SELECT kind, name, SUM(connections), SUM(requests), SUM(blocked), SUM(allowed), SUM(intercepted),
         SUM(bytes_in), SUM(bytes_out)
-    FROM counts WHERE span = $1 AND kind IN ('total', 'domain', 'client') AND start >= $2 GROUP BY kind, name";
+    FROM counts WHERE span = $1 AND kind IN ('total', 'domain', 'client', 'rule') AND start >= $2 GROUP BY kind, name";
 
 async fn save(
     connection: &mut SqliteConnection,

@@ -8,4 +8,4 @@ mod tally;
 
 pub use counts::{CountStore, Period, Summary};
 pub use database::Error;
-pub use tally::{Counts, Tally};
+pub use tally::{Counts, RuleHits, Tally};

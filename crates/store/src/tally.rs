@@ -3,6 +3,7 @@
 use std::hash::Hash;
 use std::net::IpAddr;
 use std::ops::AddAssign;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use overt_net::Host;
@@ -39,12 +40,22 @@ impl AddAssign for Counts {
     }
 }
 
+/// What is counted for a rule. It is stored in the places of `requests` and `blocked`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RuleHits {
+    /// Requests that it matched.
+    pub matched: u64,
+    /// Exchanges that it changed or blocked.
+    pub changed: u64,
+}
+
 /// Counts that are not saved yet. The total is exact; names and clients past the limit count in it alone.
 #[derive(Debug, Default)]
 pub struct Tally {
     pub(crate) total: Counts,
     pub(crate) domains: HashMap<Host, Counts>,
     pub(crate) clients: HashMap<IpAddr, Counts>,
+    pub(crate) rules: HashMap<Arc<str>, Counts>,
 }
 
 impl Tally {
@@ -61,16 +72,26 @@ impl Tally {
         }
     }
 
+    /// Adds `hits` to the rule called `name`.
+    pub fn add_rule(&mut self, name: &Arc<str>, hits: RuleHits) {
+        add_to(
+            &mut self.rules,
+            name,
+            Counts { requests: hits.matched, blocked: hits.changed, ..Counts::default() },
+        );
+    }
+
     /// Adds all of `other`.
     pub fn merge(&mut self, other: &Self) {
         self.total += other.total;
         other.domains.iter().for_each(|(domain, counts)| add_to(&mut self.domains, domain, *counts));
         other.clients.iter().for_each(|(client, counts)| add_to(&mut self.clients, client, *counts));
+        other.rules.iter().for_each(|(rule, counts)| add_to(&mut self.rules, rule, *counts));
     }
 
-    /// The length of the longer list, names or clients.
+    /// The length of the longest list: names, clients or rules.
     pub fn width(&self) -> usize {
-        self.domains.len().max(self.clients.len())
+        self.domains.len().max(self.clients.len()).max(self.rules.len())
     }
 }
 

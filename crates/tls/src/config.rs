@@ -84,8 +84,8 @@ impl Acceptor {
 #[derive(Debug)]
 pub struct Connector {
     http1: Arc<ClientConfig>,
-    /// Absent where HTTP/2 is turned off.
-    both: Option<Arc<ClientConfig>>,
+    both: Arc<ClientConfig>,
+    http2: bool,
 }
 
 impl Connector {
@@ -102,7 +102,12 @@ impl Connector {
         config.key_log = KEY_LOG.clone();
         let mut both = config.clone();
         both.alpn_protocols.insert(0, H2.into());
-        Ok(Self { http1: Arc::new(config), both: http2.then(|| Arc::new(both)) })
+        Ok(Self { http1: Arc::new(config), both: Arc::new(both), http2 })
+    }
+
+    /// The same roots, with HTTP/2 turned on or off.
+    pub fn with_http2(&self, http2: bool) -> Self {
+        Self { http1: self.http1.clone(), both: self.both.clone(), http2 }
     }
 
     /// Secures `origin`, which must prove that it is `name`.
@@ -118,7 +123,7 @@ impl Connector {
                 ServerName::try_from(name.to_string()).map_err(|_| rustls::Error::UnsupportedNameType)?
             }
         };
-        let config = self.both.as_ref().filter(|_| !needs_http1).unwrap_or(&self.http1);
+        let config = if self.http2 && !needs_http1 { &self.both } else { &self.http1 };
         handshake(origin, ClientConnection::new(config.clone(), name)?.into()).await
     }
 }

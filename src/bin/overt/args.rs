@@ -5,21 +5,21 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand, ValueEnum};
 use overt_ca::{Blueprint, KeyKind};
 use overt_net::{Host, ListenAddress, Name};
-use overt_settings::Settings;
+use overt_settings::{Settings, Source};
 
 use crate::Failure;
 
 /// A filtering proxy that intercepts TLS only for the domains that you name.
 ///
 /// With no command, it runs the proxy. To try it: overt --init --intercept example.com
-#[derive(Debug, Parser)]
+#[derive(Clone, Debug, Parser)]
 #[command(name = "overt", version)]
 pub(crate) struct Args {
     /// The settings file [default: overt.yml, else fpsd.yml, in the working folder]
     #[arg(short, long, value_name = "FILE", global = true)]
     config: Option<PathBuf>,
 
-    /// Where the CA and the counts are kept
+    /// Where the CA, the counts and the lists are kept
     #[arg(long, value_name = "DIR", global = true)]
     data_dir: Option<PathBuf>,
 
@@ -43,11 +43,15 @@ pub(crate) struct Args {
     #[arg(long)]
     intercept_all: bool,
 
+    /// Subscribe to this list, in place of blocklist_urls; may be repeated
+    #[arg(long, value_name = "URL", global = true)]
+    blocklist_url: Vec<String>,
+
     #[command(subcommand)]
     pub(crate) command: Option<Command>,
 }
 
-#[derive(Debug, Subcommand)]
+#[derive(Clone, Debug, Subcommand)]
 pub(crate) enum Command {
     /// Make the certificate authority that signs for intercepted names
     GenerateCa(GenerateCa),
@@ -60,13 +64,15 @@ pub(crate) enum Command {
         #[arg(required = true, value_name = "TARGET")]
         targets: Vec<String>,
     },
+    /// Download the subscribed lists now
+    UpdateBlocklist,
     /// Print the version
     Version,
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
 
-#[derive(Debug, Subcommand)]
+#[derive(Clone, Debug, Subcommand)]
 pub(crate) enum ConfigCommand {
     /// Check the settings and the files that they name, as a start would
     Validate,
@@ -74,7 +80,7 @@ pub(crate) enum ConfigCommand {
     Dump,
 }
 
-#[derive(Debug, clap::Args)]
+#[derive(Clone, Debug, clap::Args)]
 pub(crate) struct GenerateCa {
     /// Replace an existing CA, which every device must then trust anew
     #[arg(long)]
@@ -105,6 +111,12 @@ impl Args {
         self.config.clone().or_else(Settings::usual_file)
     }
 
+    /// These flags, naming the file that is found now. If that goes missing, it is an error and not the defaults.
+    #[cfg(unix)]
+    pub(crate) fn pinned_to_file(&self) -> Self {
+        Self { config: self.file(), ..self.clone() }
+    }
+
     pub(crate) fn settings(&self) -> Result<Settings, Failure> {
         let mut settings = match self.file() {
             Some(file) => Settings::load(&file)?,
@@ -115,6 +127,12 @@ impl Args {
         }
         if !self.intercept.is_empty() {
             settings.mitm.domains.clone_from(&self.intercept);
+        }
+        if !self.blocklist_url.is_empty() {
+            // They are read here, since the parser's own error would quote a password.
+            let sources = self.blocklist_url.iter().map(|text| text.parse::<Source>());
+            settings.blocklist_urls =
+                sources.collect::<Result<_, _>>().map_err(|why| format!("--blocklist-url: {why}"))?;
         }
         settings.listen = self.addr.unwrap_or(settings.listen);
         settings.verbose |= self.verbose;

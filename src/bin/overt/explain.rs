@@ -4,7 +4,8 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::net::Ipv4Addr;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use overt_http::AbsoluteTarget;
+use overt_filter::Site;
+use overt_http::{AbsoluteTarget, Fields, Length, Method, RequestHead};
 use overt_net::{DialError, Dialer, Host, Target};
 use overt_proxy::{Action, Policy};
 use overt_settings::Settings;
@@ -14,7 +15,15 @@ use crate::Failure;
 /// Prints a line for each target that can be read, and then fails if any could not.
 pub(crate) fn run(settings: &Settings, targets: &[String]) -> Result<(), Failure> {
     let guard = settings.access.guard(settings.listen.socket_address());
-    let (policy, dialer) = (settings.policy(), Dialer::new(settings.upstream.resolver(), guard));
+    let loaded = overt_service::lists::load(settings)?;
+    for (source, _) in loaded.surveys.iter().filter(|(_, survey)| survey.is_none()) {
+        writeln!(
+            io::stderr(),
+            "overt: {} is left out until \"overt update-blocklist\" downloads it",
+            source.name()
+        )?;
+    }
+    let (policy, dialer) = (settings.policy(loaded.lists), settings.upstream.dialer(guard));
     let (mut first_mistake, mut mistakes) = (None, 0);
     let mut answer = |text: &str| match explain(&policy, &dialer, text) {
         Ok((action, reason)) => writeln!(io::stdout(), "{text}\t{action}\t{reason}"),
@@ -51,10 +60,33 @@ pub(crate) fn run(settings: &Settings, targets: &[String]) -> Result<(), Failure
 fn explain(policy: &Policy, dialer: &Dialer, text: &str) -> Result<(Action, String), Failure> {
     let (target, is_plain) = parse(text)?;
     let decision = if is_plain { policy.request(&target.host) } else { policy.connect(&target.host, None) };
-    Ok(match dialer.known_refusal(Ipv4Addr::LOCALHOST.into(), &target) {
-        Some(denied @ DialError::Denied(_)) if decision.is_dialled() => (Action::Block, denied.to_string()),
-        _ => (decision.action, decision.to_string()),
+    if let Some(denied @ DialError::Denied(_)) = dialer.known_refusal(Ipv4Addr::LOCALHOST.into(), &target)
+        && decision.is_dialled()
+    {
+        return Ok((Action::Block, denied.to_string()));
+    }
+    let is_read = decision.is_dialled() && decision.action != Action::Tunnel;
+    let Some(request) = request_for(text).filter(|_| is_read) else {
+        return Ok((decision.action, decision.to_string()));
+    };
+    let screening =
+        policy.screen(Site { host: &target.host, port: target.port, is_secure: !is_plain }, &request);
+    let rules: Vec<_> = screening.plan.names().map(|name| &**name).collect();
+    Ok(match screening.block {
+        Some(reason) => (Action::Block, reason),
+        None if rules.is_empty() => (decision.action, decision.to_string()),
+        None => (decision.action, format!("{decision}; rules: {}", rules.join(", "))),
     })
+}
+
+/// A GET of no known type and from no page, if `text` is a URL.
+fn request_for(text: &str) -> Option<RequestHead> {
+    let target = text.split('#').next()?.into();
+    let mut request =
+        RequestHead { method: Method::GET, target, fields: Fields::default(), length: Length::None };
+    request.absolute_target()?;
+    request.make_origin_form();
+    Some(request)
 }
 
 /// The target, and whether it would be asked for in plain HTTP.

@@ -4,6 +4,7 @@ mod args;
 mod explain;
 mod log;
 mod serve;
+mod update;
 mod welcome;
 
 use std::io::{self, Write};
@@ -40,7 +41,7 @@ fn main() -> ExitCode {
 fn run(args: &Args) -> Result<(), Failure> {
     let out = &mut io::stdout();
     match &args.command {
-        None => serve::run(&args.settings()?, args.init)?,
+        None => serve::run(args)?,
         Some(Command::GenerateCa(options)) => generate_ca(&args.settings()?, options)?,
         Some(Command::Config(ConfigCommand::Validate)) => {
             let (settings, _log) = (args.settings()?, log::start(false, None)?);
@@ -55,6 +56,7 @@ fn run(args: &Args) -> Result<(), Failure> {
         }
         Some(Command::Config(ConfigCommand::Dump)) => write!(out, "{}", args.settings()?.dump()?)?,
         Some(Command::Explain { targets }) => explain::run(&args.settings()?, targets)?,
+        Some(Command::UpdateBlocklist) => update::run(&args.settings()?)?,
         Some(Command::Version) => write!(out, "{}", Args::command().render_version())?,
         Some(Command::Completions { shell }) => {
             // The generator panics if it cannot write.

@@ -3,18 +3,25 @@
 use std::io::{self, Write};
 
 use overt_service::{Options, Service};
-use overt_settings::Settings;
 use tokio::runtime::{Builder, Runtime};
+#[cfg(unix)]
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use crate::args::Args;
 use crate::{Failure, log, welcome};
 
-pub(crate) fn run(settings: &Settings, init: bool) -> Result<(), Failure> {
+pub(crate) fn run(args: &Args) -> Result<(), Failure> {
+    let (settings, init) = (&args.settings()?, args.init);
     let _log = log::start(settings.verbose, settings.log_dir.as_deref())?;
     raise_file_limit();
     let runtime = runtime()?;
     let outcome = runtime.block_on(async {
         let stop = stop_signal()?;
+        #[cfg(unix)]
+        let hangups = signal(SignalKind::hangup())?;
         let service = Service::start(settings, Options { init, modifier: None }).await?;
+        #[cfg(unix)]
+        tokio::spawn(reload_at(hangups, args.pinned_to_file(), service.reloader()));
         if init {
             // A closed stdout is no reason not to serve.
             let _ = io::stdout().write_all(welcome::text(settings, service.address()).as_bytes());
@@ -45,10 +52,19 @@ fn raise_file_limit() {
     }
 }
 
+/// Reads the settings again at each signal. The flags still beat the file.
+#[cfg(unix)]
+async fn reload_at(mut signals: Signal, args: Args, reloader: overt_service::Reloader) {
+    while signals.recv().await.is_some() {
+        let args = args.clone();
+        let reading = tokio::task::spawn_blocking(move || args.settings().map_err(|error| error.to_string()));
+        reloader.reload(reading.await.unwrap_or_else(|panic| Err(panic.to_string()))).await;
+    }
+}
+
 /// Resolves at SIGTERM or SIGINT. Both are caught from this call on.
 #[cfg(unix)]
 fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
     // Once it is caught, a file that reaches its size limit is a failed write and not the end of the process.
     drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

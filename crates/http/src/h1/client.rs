@@ -22,7 +22,7 @@ pub fn send_request<'a>(
     request.fields.write_to(out);
     let response = ResponseReader {
         body: BodyReader::new(reader, Length::None, Syntax::Lenient),
-        is_for_head: request.method == Method::HEAD,
+        is_bodiless: request.method == Method::HEAD || request.method == Method::CONNECT,
         may_upgrade: request.wants_upgrade(),
         has_begun: false,
     };
@@ -32,7 +32,8 @@ pub fn send_request<'a>(
 /// The answer to one request.
 pub struct ResponseReader<'a> {
     body: BodyReader<'a>,
-    is_for_head: bool,
+    /// Whether no body is read, whatever the head says: the request was HEAD or CONNECT.
+    is_bodiless: bool,
     may_upgrade: bool,
     has_begun: bool,
 }
@@ -53,7 +54,7 @@ impl ResponseSource for ResponseReader<'_> {
             return Err(Error::Malformed("it switched protocols unasked"));
         }
         let length =
-            if self.is_for_head { Length::None } else { framing::of_response(version, status, &mut fields)? };
+            if self.is_bodiless { Length::None } else { framing::of_response(version, status, &mut fields)? };
         // If the body that this declares did follow, it would be taken for the next response.
         let is_suspect = status == StatusCode::NO_CONTENT
             && (fields.has(Known::TransferEncoding)

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use overt_filter::Plan;
 use overt_http::h2::{Multiplexed, Unsent};
 use overt_http::{Error, Known, Reason, RequestBody, RequestHead, Responder, StatusCode, h1};
 use overt_net::Stream;
@@ -24,9 +25,11 @@ const DOUBT_AFTER: Duration = Duration::from_secs(3);
 /// A connection from the pool, a new one, and one more in HTTP/1.1 if the origin asks for that.
 const MAX_TRIES: usize = 3;
 
+#[derive(Clone, Copy)]
 pub(super) struct Attempt<'a> {
     pub(super) link: &'a Link<'a>,
     pub(super) request: &'a RequestHead,
+    pub(super) plan: &'a Plan,
     pub(super) is_logged: bool,
 }
 
@@ -38,7 +41,7 @@ impl Attempt<'_> {
         body: &mut impl RequestBody,
         responder: &mut impl Responder,
     ) -> Result<(Delivered, Option<Stream>), Failure> {
-        let Self { link, request, is_logged } = self;
+        let Self { link, request, .. } = self;
         let mut needs_http1 =
             request.wants_upgrade() || has_connection_login(&request.fields, Known::Authorization);
         let mut pooled = link.take(needs_http1);
@@ -49,11 +52,15 @@ impl Attempt<'_> {
                 Some(origin) => origin,
                 None => Box::pin(link.open(needs_http1)).await.map_err(Failure::Open)?,
             };
-            let relay = Relay::new(session.client, link.route(), request, is_logged);
+            let relay = Relay::new(session.client, self);
             let client = (&mut *body, &mut *responder);
             let failure = match origin {
                 Origin::Http1(mut origin) => {
-                    match relay.run(session, client, h1::send_request(&mut origin, request)).await {
+                    let sent = h1::send_request(
+                        &mut origin,
+                        &session.client.proxy.outbound.as_sent(link.route(), request),
+                    );
+                    match relay.run(session, client, sent).await {
                         Ok(delivered) => return Ok(self.settle(delivered, origin)),
                         Err(failure) => failure,
                     }

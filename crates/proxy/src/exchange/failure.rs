@@ -12,6 +12,9 @@ use crate::session::Client;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Failure {
+    #[error("this URL is blocked: {0}")]
+    Blocked(String),
+
     #[error(transparent)]
     Open(OpenError),
     /// The origin would not take the request, and sent nothing.
@@ -67,6 +70,8 @@ impl Failure {
             };
         }
         match self {
+            // It was logged as it was counted.
+            Self::Blocked(_) => {}
             Self::Open(error) => client.log_unreachable(route.domain(), &route.target, error),
             Self::Unsent(_) => line!(error, "HTTP request write to upstream failed"),
             Self::Unanswered(_) | Self::BadResponse(_) | Self::OriginSilent(_) => {
@@ -85,7 +90,9 @@ impl Failure {
         };
         let bad_gateway = |kind| of_origin(StatusCode::BAD_GATEWAY, kind);
         Some(match self {
+            Self::Blocked(_) => Refusal::new(StatusCode::FORBIDDEN, "http_request_denied", self.to_string()),
             Self::Open(error) => Refusal::unreachable(&route.target, error),
+            Self::Unanswered(Error::Malformed(_)) => bad_gateway("http_protocol_error"),
             Self::Unsent(_) | Self::Unanswered(_) => bad_gateway("connection_terminated"),
             Self::BadResponse(Error::TooLarge(_)) => bad_gateway("http_response_header_section_size"),
             Self::BadResponse(Error::Io(_) | Error::Reset(_)) => bad_gateway("http_response_incomplete"),

@@ -1,11 +1,20 @@
-//! Holding a response's body back for the modifier, then playing it out as a body again.
+//! Holding a response's body back to be rewritten, then playing it out as a body again.
+
+use std::time::Duration;
 
 use overt_filter::HeldBody;
 use overt_http::{BodySource, Error, Fields, Frame, ResponseHead};
 use overt_net::Buffer;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout_at};
 
 use super::failure::Failure;
 use super::relay::Relay;
+
+/// A body that takes longer to arrive is likely a stream, and its client would see nothing of it.
+const MAX_HOLD: Duration = Duration::from_secs(30);
+/// Each takes a thread, and a decoder's window of up to 16 MiB.
+static REWRITING: Semaphore = Semaphore::const_new(32);
 
 /// What was taken from a body, and then the rest of that body.
 pub(super) struct Held<'a, S> {
@@ -19,14 +28,15 @@ pub(super) struct Held<'a, S> {
 }
 
 impl<'a, S: BodySource> Held<'a, S> {
-    /// Reads `source` to its end and runs the modifier. A body that outgrows a limit is left unchanged.
+    /// Reads `source` to its end and rewrites it. A body that outgrows or outlasts a limit is left unchanged.
     pub(super) async fn gather(
         relay: &Relay<'_>,
         mut head: ResponseHead,
         mut body: HeldBody,
         source: &'a mut S,
     ) -> Result<(ResponseHead, Self), Failure> {
-        let (mut overflow, mut trailers) = (Vec::new(), None);
+        let deadline = Instant::now() + MAX_HOLD.min(relay.client.proxy.timeouts.idle.0 / 2);
+        let (mut overflow, mut trailers, mut is_confirmed) = (Vec::new(), None, true);
         let is_whole = loop {
             match source.next().map_err(Failure::BadResponse)? {
                 Some(Frame::Data(data)) if body.append(data) => {}
@@ -38,18 +48,24 @@ impl<'a, S: BodySource> Held<'a, S> {
                     trailers = fields;
                     break true;
                 }
-                None => match relay.client.traffic.to_client.wait_for(source).await {
-                    Ok(()) => {}
-                    // To rewrite it and state its length would vouch for a body that may be cut.
-                    Err(Error::UnconfirmedEnd) => break false,
-                    Err(error) => return Err(Failure::BadResponse(error)),
+                None => match timeout_at(deadline, relay.client.traffic.to_client.wait_for(source)).await {
+                    Ok(Ok(())) => {}
+                    Ok(Err(Error::UnconfirmedEnd)) => {
+                        is_confirmed = false;
+                        break true;
+                    }
+                    Ok(Err(error)) => return Err(Failure::BadResponse(error)),
+                    Err(_) => break false,
                 },
             }
         };
         if is_whole {
-            let (domain, request) = (relay.route.domain().clone(), relay.request.clone());
+            let (domain, request) =
+                (relay.attempt.link.route().domain().clone(), relay.attempt.request.clone());
+            let permit = REWRITING.acquire().await;
             let rewriting = tokio::task::spawn_blocking(move || {
-                body.rewrite(&domain, &request, &mut head).map(|()| (head, body))
+                let _permit = permit;
+                body.rewrite((&domain, &request), &mut head, is_confirmed).map(|()| (head, body))
             });
             (head, body) =
                 rewriting.await.unwrap_or_else(|_| Err("it panicked".into())).map_err(Failure::Modifier)?;

@@ -2,6 +2,7 @@
 
 use std::sync::Mutex;
 
+use overt_filter::Site;
 use overt_net::{Stream, Target, lock};
 use overt_outbound::{Lane, OpenError, Origin, Outbound, Route};
 
@@ -32,6 +33,12 @@ impl<'a> Link<'a> {
 
     pub(super) fn lane(&self) -> &Lane<'a> {
         &self.lane
+    }
+
+    /// Where requests go, as lists and rules see it.
+    pub(super) fn site(&self) -> Site<'_> {
+        let route = self.route();
+        Site { host: route.domain(), port: route.target.port, is_secure: route.verified_name.is_some() }
     }
 
     /// A value for `Host`.

@@ -43,8 +43,17 @@ pub(crate) async fn run(
         request.fields.set("X-Proxied-By", &client.proxy.proxied_by.0);
     }
 
-    let attempt = Attempt { link, request, is_logged: began.is_some() };
-    let (delivered, upgraded) = match attempt.run(session, body, responder).await {
+    let outcome = match client.screen(link.site(), request) {
+        Ok(plan) => {
+            plan.edit_request(request);
+            client.count_changes(&plan);
+            Attempt { link, request, plan: &plan, is_logged: began.is_some() }
+                .run(session, body, responder)
+                .await
+        }
+        Err(reason) => Err(Failure::Blocked(reason)),
+    };
+    let (delivered, upgraded) = match outcome {
         Ok(outcome) => outcome,
         Err(failure) => {
             if let Failure::Unanswered(cause) = &failure {

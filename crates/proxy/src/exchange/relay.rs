@@ -1,15 +1,13 @@
 //! The two directions of an exchange, run at once.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use overt_http::{
-    Error, Known, PumpError, RequestBody, RequestHead, RequestSink, Responder, ResponseSource, pump,
-};
-use overt_outbound::Route;
+use overt_http::{Error, Known, PumpError, RequestBody, RequestSink, Responder, ResponseSource, pump};
 use tokio::time::timeout;
 
+use super::attempt::Attempt;
 use super::failure::Failure;
 use super::response::Delivered;
 use crate::session::{Client, Session};
@@ -19,9 +17,7 @@ const HALF_CLOSE_GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct Relay<'a> {
     pub(super) client: Client<'a>,
-    pub(super) route: &'a Route,
-    pub(super) request: &'a RequestHead,
-    pub(super) is_logged: bool,
+    pub(super) attempt: Attempt<'a>,
     /// Whether the origin has sent its final head.
     pub(super) is_answered: AtomicBool,
     /// With `Expect: 100-continue`, the client's count of bytes at the end of its head.
@@ -30,18 +26,12 @@ pub(super) struct Relay<'a> {
 }
 
 impl<'a> Relay<'a> {
-    pub(super) fn new(
-        client: Client<'a>,
-        route: &'a Route,
-        request: &'a RequestHead,
-        is_logged: bool,
-    ) -> Self {
+    pub(super) fn new(client: Client<'a>, attempt: Attempt<'a>) -> Self {
+        let request = attempt.request;
         let expects = !request.length.is_empty() && request.fields.lists(Known::Expect, "100-continue");
         Self {
             client,
-            route,
-            request,
-            is_logged,
+            attempt,
             is_answered: AtomicBool::new(false),
             awaits_continue_at: expects.then(|| client.traffic.from_client.bytes.get()),
             is_continued: AtomicBool::new(false),
@@ -125,14 +115,8 @@ impl<'a> Relay<'a> {
                 hung_up = body.hang_up() => {
                     hung_up.map_err(Failure::Undelivered)?;
                     // The client has left, or has only finished talking. The origin is told, and judges which.
-                    if !upload.half_close().await {
-                        // The client counts as gone, unless the answer begins just now.
-                        let was_answered = self.is_answered.load(Relaxed);
-                        match timeout(HALF_CLOSE_GRACE, &mut receiving).await {
-                            Ok(delivered) => return delivered,
-                            Err(_) if !was_answered && self.is_answered.load(Relaxed) => {}
-                            Err(_) => return Err(Failure::Abandoned),
-                        }
+                    if !upload.half_close().await && let Some(outcome) = self.after_hang_up(receiving.as_mut()).await {
+                        return outcome;
                     }
                     Failure::Abandoned
                 }
@@ -143,6 +127,19 @@ impl<'a> Relay<'a> {
             Err(Failure::Unanswered(Error::Io(_))) => Err(unanswered),
             Err(Failure::BadResponse(_)) if matches!(unanswered, Failure::Abandoned) => Err(unanswered),
             Err(failure) => Err(failure),
+        }
+    }
+
+    /// The client counts as gone, unless the answer ends or begins just now. Nothing, if it is to be waited for.
+    async fn after_hang_up(
+        &self,
+        receiving: Pin<&mut impl Future<Output = Result<Delivered, Failure>>>,
+    ) -> Option<Result<Delivered, Failure>> {
+        let was_answered = self.is_answered.load(Relaxed);
+        match timeout(HALF_CLOSE_GRACE, receiving).await {
+            Ok(delivered) => Some(delivered),
+            Err(_) if !was_answered && self.is_answered.load(Relaxed) => None,
+            Err(_) => Some(Err(Failure::Abandoned)),
         }
     }
 }

@@ -6,7 +6,9 @@ use overt_http::h1::MAX_RESPONSE_HEAD;
 use overt_http::{
     BodySource, Fields, Gauge, Known, PumpError, Responder, ResponseHead, ResponseSource, StatusCode, pump,
 };
+use overt_outbound::ParentError;
 
+use super::attempt::Attempt;
 use super::failure::Failure;
 use super::held::Held;
 use super::relay::Relay;
@@ -45,23 +47,28 @@ impl Relay<'_> {
         responder: &mut impl Responder,
     ) -> Result<Delivered, Failure> {
         let mut head = self.final_head(response, responder).await?;
-        let mut delivered = Delivered::of(&head, 0, self.is_logged);
-        delivered.binds_connection |= has_connection_login(&self.request.fields, Known::Authorization);
+        let (Attempt { link, request, plan, is_logged }, proxy) = (self.attempt, self.client.proxy);
+        let mut delivered = Delivered::of(&head, 0, is_logged);
+        delivered.binds_connection |= has_connection_login(&request.fields, Known::Authorization);
         head.is_last |= self.client.stop.is_cancelled();
-        if self.route.verified_name.is_some() {
+        if link.route().verified_name.is_some() {
             // It would send the client off to QUIC, where no proxy is in the way.
             head.fields.remove(Known::AltSvc);
         }
 
+        plan.edit_response(&mut head);
+        self.client.count_changes(plan);
+
+        let hiding = || proxy.setup.load().policy.lists().hiding(link.site(), request);
         let (body, gauge) = (response, &self.client.traffic.to_client);
-        let (body_bytes, pumped) =
-            match self.client.proxy.rewriter.as_ref().and_then(|rewriter| rewriter.hold(&head)) {
-                None => send(head, body, responder, gauge).await,
-                Some(room) => {
-                    let (head, mut held) = Box::pin(Held::gather(self, head, room, body)).await?;
-                    Box::pin(send(head, &mut held, responder, gauge)).await
-                }
-            };
+        let (body_bytes, pumped) = match proxy.rewriter.hold(plan, hiding, &head) {
+            None => send(head, body, responder, gauge).await,
+            Some(room) => {
+                let (head, mut held) = Box::pin(Held::gather(self, head, room, body)).await?;
+                self.client.count_changes(plan);
+                Box::pin(send(head, &mut held, responder, gauge)).await
+            }
+        };
         match pumped {
             Ok(()) => {}
             Err(PumpError::Sink(error)) => return Err(Failure::Undelivered(error)),
@@ -92,6 +99,12 @@ impl Relay<'_> {
                 Err(error) if response.has_begun() => return Err(Failure::BadResponse(error)),
                 Err(error) => return Err(Failure::Unanswered(error)),
             };
+            // The next proxy's challenge is for overt, and is nothing that the client could meet.
+            if head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED
+                && self.client.proxy.outbound.is_forwarded(self.attempt.link.route())
+            {
+                return Err(Failure::Open(ParentError::Login.into()));
+            }
             if !head.is_interim() {
                 // A client that was not told to go on may or may not send its body, so nothing can safely follow.
                 head.is_last |= self.awaits_continue();

@@ -11,10 +11,10 @@ use overt_outbound::{OpenError, Route};
 use super::{Connection, End};
 use crate::connect::{self, Granted};
 use crate::exchange::Link;
-use crate::management;
 use crate::policy::is_reserved;
 use crate::refusal::{Refusal, Reply};
 use crate::session::{Client, Session};
+use crate::{admission, management};
 
 const ESTABLISHED: &[u8] = b"HTTP/1.1 200 Connection Established\r\n\r\n";
 
@@ -63,7 +63,11 @@ impl Front<'_, '_> {
             let patience = if self.connection.requests == 0 { timeouts.read_header } else { timeouts.idle };
             let mut request = self.connection.next_request(patience.0, None).await?;
             request.forbid_http10_keep_alive();
-            let reply = if request.head.method == Method::CONNECT {
+            // A reload may have shut the client out since it connected.
+            let admitted = admission::check(client.address, &client.proxy.setup.load().clients);
+            let reply = if let Err(refusal) = admitted {
+                refusal.into_last_reply()
+            } else if request.head.method == Method::CONNECT {
                 match grant(client, &request).await {
                     Ok(granted) => return self.establish().await.map(|()| granted),
                     Err(refusal) => refusal.into(),
@@ -104,10 +108,9 @@ async fn grant(client: Client<'_>, request: &Request) -> Result<Granted, Refusal
 }
 
 async fn log_in(client: Client<'_>, request: &Request) -> Result<Option<Arc<str>>, Refusal> {
-    let (logins, offered) = (&client.proxy.logins, request.proxy_authorization.as_deref());
-    if logins.is_empty() {
-        return Ok(None);
-    }
+    let logins = Some(&client.proxy.setup.load().logins).filter(|logins| !logins.is_empty()).cloned();
+    let Some(logins) = logins else { return Ok(None) };
+    let offered = request.proxy_authorization.as_deref();
     let user = Box::pin(logins.check(offered)).await;
     if user.is_none() && offered.is_some() {
         tracing::warn!(client = %client.address, "proxy login failed");
@@ -134,7 +137,7 @@ async fn route<'l, 'a>(
         return Err(Box::pin(management::respond(client, &request.head, false)).await);
     }
     let user = log_in(client, request).await?;
-    client.enforce(&target.host, &proxy.policy.request(&target.host))?;
+    client.enforce(&target.host, &proxy.setup.load().policy.request(&target.host))?;
     if is_reserved(&target.host) || (may_be_own && Box::pin(resolves_to_own(client, &target)).await) {
         return Err(Box::pin(management::respond(client, &request.head, is_reserved(&target.host))).await);
     }

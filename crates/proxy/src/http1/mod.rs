@@ -56,11 +56,11 @@ pub(crate) async fn serve_inner(session: &mut Session<'_>, stream: Stream, link:
 
 impl Connection<'_, '_> {
     async fn serve_inner(&mut self, link: &Link<'_>) -> Result<Infallible, End> {
-        let (client, mut cleared) = (self.session.client, Vec::new());
+        let client = self.session.client;
         loop {
             let mut request =
                 self.next_request(client.proxy.timeouts.idle.0, Some(link.route().domain())).await?;
-            match own_reply(client, link.route(), &request.head, &mut cleared).await {
+            match own_reply(client, link.route(), &request.head, false).await {
                 Some(reply) => self.answer(&request, reply).await?,
                 None => self.forward(&mut request, link).await?,
             }

@@ -1,0 +1,160 @@
+//! From a body's charset to UTF-8 and back, losing nothing on the way.
+
+use encoding_rs::{DecoderResult, EncoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use overt_http::{Known, ResponseHead};
+
+use super::Unfit;
+use super::budget::{Budget, Charged};
+
+/// Where a page must declare its charset (HTML §4.2.5.4).
+const META_DUE: usize = 1024;
+/// Browsers heed a later declaration too, while they are still in the head.
+const META_HEEDED: usize = 64 << 10;
+const STEP: usize = 16 << 10;
+/// A byte that does not decode is carried through as this, plus its top two bits, and then its other six.
+/// The pair is never valid UTF-8, and never looks like markup.
+const STRAY: u8 = 0xf8;
+
+pub(super) struct Charset {
+    encoding: &'static Encoding,
+    /// The byte-order mark, which is no part of the text.
+    mark: Vec<u8>,
+    is_html: bool,
+    is_from_meta: bool,
+}
+
+impl Charset {
+    /// From the byte-order mark, else the header, else a page's `<meta>`, else from whether it is valid UTF-8.
+    pub(super) fn of(body: &[u8], response: &ResponseHead, is_html: bool) -> Self {
+        let marked = Encoding::for_bom(body);
+        let outside = marked.map(|(encoding, _)| encoding).or_else(|| in_header(response));
+        let inside = (is_html && outside.is_none()).then(|| in_meta(body, META_HEEDED)).flatten();
+        let guess = || if str::from_utf8(body).is_ok() { UTF_8 } else { WINDOWS_1252 };
+        Self {
+            encoding: outside.or(inside).unwrap_or_else(guess),
+            mark: body[..marked.map_or(0, |(_, length)| length)].into(),
+            is_html,
+            is_from_meta: inside.is_some(),
+        }
+    }
+
+    pub(super) fn mark(&self) -> &[u8] {
+        &self.mark
+    }
+
+    /// The charset's name, if only a `<meta>` told it and `body` no longer does so in time.
+    pub(super) fn lost_from(&self, body: &[u8]) -> Option<&'static str> {
+        (self.is_from_meta && in_meta(body, META_DUE) != Some(self.encoding)).then(|| self.encoding.name())
+    }
+
+    /// `source` in UTF-8, unless it is so already.
+    pub(super) fn decode(&self, source: &[u8], budget: &Budget) -> Result<Option<Charged>, Unfit> {
+        if self.encoding == UTF_8 {
+            return Ok(None);
+        }
+        let (mut decoder, mut text) = (self.encoding.new_decoder_without_bom_handling(), budget.text());
+        let (mut at, mut step) = (0, [0; STEP]);
+        loop {
+            let (outcome, read, written) =
+                decoder.decode_to_utf8_without_replacement(&source[at..], &mut step, true);
+            at += read;
+            text.append(&step[..written])?;
+            match outcome {
+                DecoderResult::InputEmpty => return Ok(Some(text)),
+                DecoderResult::OutputFull => {}
+                DecoderResult::Malformed(length, after) => {
+                    let end = at.saturating_sub(after.into());
+                    for byte in &source[end.saturating_sub(length.into())..end] {
+                        text.append(&[STRAY | byte >> 6, 0x80 | byte & 0x3f])?;
+                    }
+                }
+            }
+        }
+    }
+
+    /// The body that spells `text`.
+    pub(super) fn encode(&self, text: Charged) -> Result<Charged, Unfit> {
+        if self.encoding == UTF_8 && self.mark.is_empty() {
+            return Ok(text);
+        }
+        let mut body = text.budget().text();
+        body.append(&self.mark)?;
+        if self.encoding == UTF_8 {
+            return body.append(text.bytes()).map(|()| body);
+        }
+        let mut stray = None;
+        for chunk in text.bytes().utf8_chunks() {
+            self.spell(chunk.valid(), &mut body)?;
+            for byte in chunk.invalid() {
+                match stray.take() {
+                    Some(top) => body.append(&[top << 6 | byte & 0x3f])?,
+                    None if byte & 0xfc == STRAY => stray = Some(byte & 3),
+                    None => return Err(Unfit::Unspellable),
+                }
+            }
+        }
+        Ok(body)
+    }
+
+    fn spell(&self, mut text: &str, body: &mut Charged) -> Result<(), Unfit> {
+        if self.encoding == UTF_16LE || self.encoding == UTF_16BE {
+            let bytes = if self.encoding == UTF_16LE { u16::to_le_bytes } else { u16::to_be_bytes };
+            return text.encode_utf16().try_for_each(|unit| body.append(&bytes(unit)));
+        }
+        let (mut encoder, mut step) = (self.encoding.new_encoder(), [0; 256]);
+        loop {
+            let (outcome, read, written) =
+                encoder.encode_from_utf8_without_replacement(text, &mut step, true);
+            text = &text[read..];
+            body.append(&step[..written])?;
+            match outcome {
+                EncoderResult::InputEmpty => return Ok(()),
+                EncoderResult::OutputFull => {}
+                EncoderResult::Unmappable(c) if self.is_html => {
+                    body.append(format!("&#{};", u32::from(c)).as_bytes())?
+                }
+                EncoderResult::Unmappable(_) => return Err(Unfit::Unspellable),
+            }
+        }
+    }
+}
+
+fn in_header(response: &ResponseHead) -> Option<&'static Encoding> {
+    let content_type = str::from_utf8(response.fields.get(Known::ContentType)?).ok()?;
+    let mut parameters = content_type.split(';').filter_map(|parameter| parameter.split_once('='));
+    let (_, label) = parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case("charset"))?;
+    Encoding::for_label_no_replacement(label.trim().trim_matches(['"', '\'']).as_bytes())
+}
+
+/// A `<meta>` that could be read as ASCII is not in UTF-16, whatever it says.
+fn in_meta(body: &[u8], within: usize) -> Option<&'static Encoding> {
+    let label = overt_html::declared_charset(&body[..within.min(body.len())])?;
+    Encoding::for_label_no_replacement(label).map(Encoding::output_encoding)
+}
+
+#[cfg(test)]
+mod tests {
+    use encoding_rs::{EUC_KR, GB18030, SHIFT_JIS, WINDOWS_1253};
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn any_bytes_read_the_same_after_the_round_trip(
+            encoding in prop::sample::select(vec![WINDOWS_1252, WINDOWS_1253, EUC_KR, SHIFT_JIS, GB18030, UTF_16LE, UTF_16BE]),
+            source: Vec<u8>,
+        ) {
+            let charset = Charset { encoding, mark: Vec::new(), is_html: false, is_from_meta: false };
+            let text = charset.decode(&source, &Budget::new(1 << 10, 1 << 20)).unwrap().unwrap();
+            // Shift_JIS has private characters that only its decoder knows.
+            let Ok(body) = charset.encode(text) else {
+                prop_assert_eq!(encoding, SHIFT_JIS);
+                return Ok(());
+            };
+            let read = |bytes| encoding.decode_without_bom_handling(bytes).0;
+            prop_assert_eq!(read(body.bytes()), read(&source));
+            prop_assert!(encoding == SHIFT_JIS || encoding == GB18030 || body.bytes() == source);
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Letting one style past a page's Content-Security-Policy, and nothing else (CSP Level 3).
+
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use overt_html::Page;
+use overt_http::Fields;
+
+const FIELDS: [&str; 2] = ["Content-Security-Policy", "Content-Security-Policy-Report-Only"];
+
+/// The end of the head, or sooner a `<meta>` with a policy, since that governs only what follows it (§3.3).
+pub(super) fn place_for_style(page: &Page<'_>) -> Option<usize> {
+    let end = page.elements().find(|element| element.is("head"))?.content().end;
+    let metas = page
+        .elements()
+        .take_while(|element| element.place().start < end)
+        .filter(|element| element.is("meta"));
+    let policy = metas.filter(|meta| meta.parent().is_some_and(|parent| parent.is("head"))).find(|meta| {
+        meta.attribute("http-equiv").is_some_and(|field| field.eq_ignore_ascii_case(FIELDS[0].as_bytes()))
+    });
+    Some(policy.map_or(end, |meta| meta.place().start))
+}
+
+/// Adds the hash of `sheet` to each policy that would refuse it.
+pub(super) fn allow_style(fields: &mut Fields, sheet: &str) {
+    let hash = format!("'sha256-{}'", STANDARD.encode(digest(&SHA256, sheet.as_bytes())));
+    let mut has_widened = false;
+    for name in FIELDS {
+        fields.edit_named(name, |value| {
+            let policies = value.split(|byte| *byte == b',').map(|policy| widened(policy, hash.as_bytes()));
+            let new = policies.collect::<Vec<_>>().join(&b',');
+            has_widened |= new != value;
+            new
+        });
+    }
+    if has_widened {
+        // A 304 would bring the origin's own policy to the stored page, so the client is left nothing to ask with.
+        fields.remove_named("ETag");
+        fields.remove_named("Last-Modified");
+    }
+}
+
+fn widened(policy: &[u8], hash: &[u8]) -> Vec<u8> {
+    fn words(directive: &[u8]) -> impl Iterator<Item = &[u8]> {
+        directive.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
+    }
+
+    let mut directives: Vec<Vec<u8>> = policy.split(|byte| *byte == b';').map(Vec::from).collect();
+    // The first of these governs a style element (§6.8.3), and of two with one name the first counts.
+    let governing = ["style-src-elem", "style-src", "default-src"].into_iter().find_map(|name| {
+        let is_it = |directive: &Vec<u8>| {
+            words(directive).next().is_some_and(|word| word.eq_ignore_ascii_case(name.as_bytes()))
+        };
+        Some((name, directives.iter().position(is_it)?))
+    });
+    let Some((name, at)) = governing else { return policy.into() };
+
+    let sources = words(&directives[at]).skip(1).filter(|source| !source.eq_ignore_ascii_case(b"'none'"));
+    let sources: Vec<_> = sources.collect();
+    let has =
+        |start: &str| sources.iter().any(|source| source.to_ascii_lowercase().starts_with(start.as_bytes()));
+    // Here the style is allowed, and a hash would turn the page's own inline styles off (§6.7.3.2).
+    if has("'unsafe-inline'") && !["'nonce-", "'sha256-", "'sha384-", "'sha512-"].into_iter().any(has) {
+        return policy.into();
+    }
+    // In `default-src`, the hash would be allowed for scripts too.
+    let is_default = name == "default-src";
+    let new_name = if is_default { "style-src" } else { name };
+    let space = if at > 0 || is_default { " " } else { "" };
+    let new = [&[[space, new_name].concat().as_bytes()], &sources[..], &[hash]].concat().join(&b' ');
+    directives.splice(at + usize::from(is_default)..=at, [new]);
+    directives.join(&b';')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_policy_is_widened_by_the_one_hash_where_it_would_refuse_the_style() {
+        for (policy, wanted) in [
+            ("default-src 'none'; img-src *", "default-src 'none'; style-src H; img-src *"),
+            ("default-src 'self' a.test", "default-src 'self' a.test; style-src 'self' a.test H"),
+            ("default-src *; STYLE-SRC 'none'; style-src *", "default-src *; style-src H; style-src *"),
+            (
+                "style-src-elem 'self'; style-src 'unsafe-inline'",
+                "style-src-elem 'self' H; style-src 'unsafe-inline'",
+            ),
+            ("style-src 'unsafe-inline' 'nonce-a'", "style-src 'unsafe-inline' 'nonce-a' H"),
+            (
+                "default-src 'none'; style-src 'UNSAFE-INLINE'",
+                "default-src 'none'; style-src 'UNSAFE-INLINE'",
+            ),
+            ("script-src 'self'; style-src-attr 'none'", "script-src 'self'; style-src-attr 'none'"),
+        ] {
+            assert_eq!(String::from_utf8(widened(policy.as_bytes(), b"H")).unwrap(), wanted);
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Cutting values out of JSON text. What stays keeps its order, its spacing and the spelling of its numbers.
+
+use std::borrow::Cow;
+use std::sync::LazyLock;
+
+use foldhash::HashSet;
+use regex::bytes::{Captures, Regex};
+use serde_json::Value;
+use serde_json_path::JsonPath;
+
+use super::Unfit;
+use super::budget::Budget;
+use super::splice::Splicer;
+
+/// The most that `serde_json` takes for an object's first entries, and for any further value.
+const OBJECT_SIZE: usize = 640;
+const VALUE_SIZE: usize = 128;
+
+/// Removes every value that any of `paths` selects, with its key and its comma.
+pub(super) fn remove(
+    source: &[u8],
+    paths: &[JsonPath],
+    budget: &Budget,
+    out: &mut Splicer<'_>,
+) -> Result<(), Unfit> {
+    let (objects, values) =
+        (memchr::memchr_iter(b'{', source).count(), memchr::memchr2_iter(b',', b'[', source).count());
+    let _room = budget.charge(2 * source.len() + objects * OBJECT_SIZE + values * VALUE_SIZE)?;
+    let text = without_lone_surrogates(source);
+    let document: Value = serde_json::from_slice(&text).map_err(|_| Unfit::BrokenJson)?;
+    let doomed: HashSet<_> =
+        paths.iter().flat_map(|path| path.query(&document)).map(std::ptr::from_ref).collect();
+    if doomed.is_empty() {
+        return Ok(());
+    }
+    Walk { text: &text, at: 0, doomed: &doomed, out }.value(Some(&document))
+}
+
+/// JSON allows half of a surrogate pair, as in a title that was cut short, but `serde_json` does not.
+/// Its stand-in has the same length, so every place stays where it was.
+fn without_lone_surrogates(source: &[u8]) -> Cow<'_, [u8]> {
+    static ESCAPES: LazyLock<Regex> = LazyLock::new(|| {
+        let pattern = r"(?i-u)\\\\|\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}|(\\ud[89a-f][0-9a-f]{2})";
+        Regex::new(pattern).expect("the pattern is valid")
+    });
+    ESCAPES
+        .replace_all(source, |found: &Captures<'_>| found.get(1).map_or(&found[0], |_| br"\ufffd").to_vec())
+}
+
+/// Goes through text that is known to be valid, beside the value that was read from it.
+struct Walk<'a, 'b> {
+    text: &'a [u8],
+    at: usize,
+    doomed: &'a HashSet<*const Value>,
+    out: &'a mut Splicer<'b>,
+}
+
+impl Walk<'_, '_> {
+    /// Moves past a value. With no `value` to go by, nothing is cut from it.
+    fn value(&mut self, value: Option<&Value>) -> Result<(), Unfit> {
+        match self.peek()? {
+            b'{' | b'[' => return self.members(value),
+            b'"' => self.string()?,
+            _ => {
+                self.at +=
+                    self.text[self.at..].iter().take_while(|byte| !b",]} \t\r\n".contains(byte)).count()
+            }
+        }
+        Ok(())
+    }
+
+    fn members(&mut self, container: Option<&Value>) -> Result<(), Unfit> {
+        let is_object = self.peek()? == b'{';
+        self.at += 1;
+        let (mut index, mut has_kept, mut last_end) = (0, false, self.at);
+        while !matches!(self.peek()?, b'}' | b']') {
+            let start = self.at;
+            let member =
+                if is_object { self.key(container)? } else { container.and_then(|list| list.get(index)) };
+            let is_doomed = member.is_some_and(|member| self.doomed.contains(&std::ptr::from_ref(member)));
+            self.value(member.filter(|_| !is_doomed))?;
+            let end = self.at;
+            if self.peek()? == b',' {
+                self.at += 1;
+                self.peek()?;
+            }
+            if is_doomed {
+                // It takes the comma before it, or while there is nothing before it, the one after.
+                self.out.replace(if has_kept { last_end..end } else { start..self.at }, b"")?;
+            }
+            (index, has_kept, last_end) = (index + 1, has_kept || !is_doomed, end);
+        }
+        self.at += 1;
+        Ok(())
+    }
+
+    /// Moves past a key and its colon, and gives the member of that name.
+    fn key<'v>(&mut self, object: Option<&'v Value>) -> Result<Option<&'v Value>, Unfit> {
+        let start = self.at;
+        self.string()?;
+        let quoted = &self.text[start..self.at];
+        self.peek()?;
+        self.at += 1;
+        Ok(object.and_then(|object| match serde_json::from_slice::<&str>(quoted) {
+            Ok(key) => object.get(key),
+            Err(_) => object.get(serde_json::from_slice::<String>(quoted).ok()?),
+        }))
+    }
+
+    fn string(&mut self) -> Result<(), Unfit> {
+        loop {
+            self.at += 1;
+            self.at += memchr::memchr2(b'"', b'\\', &self.text[self.at..]).ok_or(Unfit::BrokenJson)? + 1;
+            if self.text[self.at - 1] == b'"' {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Moves past space, and gives the byte that follows.
+    fn peek(&mut self) -> Result<u8, Unfit> {
+        self.at = self.text.len() - self.text[self.at..].trim_ascii_start().len();
+        self.text.get(self.at).copied().ok_or(Unfit::BrokenJson)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+
+    fn removed(path: &str, source: &str) -> Result<String, Unfit> {
+        let budget = Budget::new(1 << 20, 1 << 30);
+        let mut out = Splicer::new(source.as_bytes(), &budget);
+        remove(source.as_bytes(), &[path.parse().unwrap()], &budget, &mut out)?;
+        Ok(out.finish()?.map_or(source.into(), |new| String::from_utf8(new.bytes().into()).unwrap()))
+    }
+
+    #[test]
+    fn what_stays_keeps_its_spelling() {
+        for (path, source, wanted) in [
+            ("$.a", r#"{"z": 1.10, "a": [{}], "b": 1e3}"#, r#"{"z": 1.10, "b": 1e3}"#),
+            ("$[0,1,3]", "[ 0 , 1 ,\n -0.0 , 3 ]", "[ -0.0 ]"),
+            ("$..a", r#"{"\u0061":{"a":1},"b":"\"a\\","a":2}"#, r#"{"b":"\"a\\"}"#),
+            ("$[?@.ad]", r#"["\ud83d\\ud83d\ud83d\ude00",{"ad":0}]"#, r#"["\ud83d\\ud83d\ud83d\ude00"]"#),
+        ] {
+            assert_eq!(removed(path, source).unwrap(), wanted);
+        }
+    }
+
+    #[test]
+    fn what_is_not_one_whole_value_is_left() {
+        for source in ["", "{\"a\":1", "{\"a\":1}{}", &"[".repeat(9999)] {
+            assert_eq!(removed("$.a", source), Err(Unfit::BrokenJson));
+        }
+    }
+
+    fn prune(value: &mut Value) {
+        match value {
+            Value::Array(items) => items.retain_mut(|item| (prune(item), *item != 0).1),
+            Value::Object(members) => members.retain(|_, member| (prune(member), *member != 0).1),
+            _ => {}
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn the_text_reads_as_the_value_less_what_was_selected(
+            mut value in prop_oneof![(0..2).prop_map(|n| json!(n)), "[\"\\\\,\\]é]{0,3}".prop_map(|s| json!(s))]
+                .prop_recursive(3, 24, 4, |inner| prop_oneof![
+                    prop::collection::vec(inner.clone(), 0..4).prop_map(|items| json!(items)),
+                    prop::collection::btree_map("[a\":]{0,2}", inner, 0..4).prop_map(|members| json!(members)),
+                ]),
+            is_pretty: bool,
+        ) {
+            let source = if is_pretty { format!("{value:#}") } else { value.to_string() };
+            prune(&mut value);
+            prop_assert_eq!(removed("$..[?@ == 0]", &source).unwrap().parse::<Value>()?, value);
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Holding a text response, and putting it through the rules, element hiding and the modifier, in that order.
+
+mod budget;
+mod charset;
+mod coding;
+mod csp;
+mod json;
+mod media;
+mod splice;
+mod text;
+
+use std::sync::Arc;
+
+use budget::{Budget, Charged};
+pub use coding::Coding;
+use media::Media;
+use overt_http::{Known, Length, RequestHead, ResponseHead, StatusCode};
+use overt_net::Host;
+
+use crate::{Hiding, Plan};
+
+/// What a modifier may fail with.
+pub type ModifierError = Box<dyn std::error::Error + Send + Sync>;
+
+/// Makes a new body from the domain, the two heads and the decoded body. It may block.
+pub type Modifier =
+    dyn Fn(&Host, &RequestHead, &ResponseHead, Vec<u8>) -> Result<Vec<u8>, ModifierError> + Send + Sync;
+
+/// Why a body is passed on as it came.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+enum Unfit {
+    #[error("it would pass limits.rewrite_body or limits.rewrite_memory")]
+    OverBudget,
+    #[error("it is not in the encoding that it is labelled with")]
+    Mislabelled,
+    #[error("it is not valid JSON")]
+    BrokenJson,
+    #[error("its elements nest too deeply, or would take too long to match")]
+    TooComplex,
+    #[error("its charset cannot spell the new text")]
+    Unspellable,
+}
+
+impl From<overt_html::TooComplex> for Unfit {
+    fn from(_: overt_html::TooComplex) -> Self {
+        Self::TooComplex
+    }
+}
+
+/// Chooses the responses to hold, and bounds the memory that they take.
+pub struct Rewriter {
+    modifier: Option<Arc<Modifier>>,
+    budget: Budget,
+}
+
+impl Rewriter {
+    /// One body may take `per_body` bytes, as sent and as decoded, and all the work at one time `total`.
+    pub fn new(modifier: Option<Arc<Modifier>>, per_body: usize, total: usize) -> Self {
+        Self { modifier, budget: Budget::new(per_body, total) }
+    }
+
+    /// A place to gather the body of `response`, if anything is to be done to it, and can be.
+    pub fn hold(
+        &self,
+        plan: &Plan,
+        hiding: impl FnOnce() -> Option<Hiding>,
+        response: &ResponseHead,
+    ) -> Option<HeldBody> {
+        let media = Media::of(response.media_type())?;
+        let hiding = (media == Media::Html).then(hiding).flatten();
+        let modifier = self.modifier.as_ref().filter(|_| media::is_for_modifier(response.media_type()));
+        let has_rules = hiding.is_some() || plan.0.iter().any(|step| text::concerns(&step.rule, media));
+        if !(has_rules || modifier.is_some()) || !self.can_hold(response) {
+            return None;
+        }
+        Some(HeldBody {
+            codings: Coding::stack(&response.fields)?,
+            edits: has_rules.then(|| text::Edits { plan: plan.clone(), hiding, media }),
+            modifier: modifier.cloned(),
+            body: self.budget.body(),
+        })
+    }
+
+    fn can_hold(&self, response: &ResponseHead) -> bool {
+        let fits = match response.length {
+            Length::None => false,
+            Length::Exact(length) => length <= self.budget.per_body() as u64,
+            Length::Marked | Length::UntilClose => true,
+        };
+        let is_chunked = |coding: &[u8]| coding.eq_ignore_ascii_case(b"chunked");
+        fits && response.status != StatusCode::PARTIAL_CONTENT
+            && response.fields.list(Known::TransferEncoding).all(is_chunked)
+    }
+}
+
+/// A body on its way to being rewritten.
+pub struct HeldBody {
+    codings: Vec<Coding>,
+    edits: Option<text::Edits>,
+    modifier: Option<Arc<Modifier>>,
+    body: Charged,
+}
+
+impl HeldBody {
+    /// Adds what has arrived. False, with nothing added, if that would pass a limit.
+    #[must_use]
+    pub fn append(&mut self, data: &[u8]) -> bool {
+        self.body.append(data).is_ok()
+    }
+
+    /// What to send to the client.
+    pub fn bytes(&self) -> &[u8] {
+        self.body.bytes()
+    }
+
+    /// Rewrites the whole body, which takes a while. If the body changes, `response` is made to match.
+    ///
+    /// A body that cannot be rewritten, or that nothing changes, stays exactly as the origin sent it. One whose
+    /// end is not `is_confirmed` may be cut, so it is given no length, and the modifier does not see it.
+    pub fn rewrite(
+        &mut self,
+        (domain, request): (&Host, &RequestHead),
+        response: &mut ResponseHead,
+        is_confirmed: bool,
+    ) -> Result<(), ModifierError> {
+        let report = |reason: &Unfit| {
+            tracing::debug!(%domain, url = %request.path().escape_ascii(), %reason, "body not rewritten");
+        };
+        let Ok(decoded) = coding::undo(&self.codings, &self.body).inspect_err(report) else { return Ok(()) };
+        let original = decoded.as_ref().unwrap_or(&self.body);
+
+        let edited = self.edits.as_ref().map(|edits| edits.apply(original, response).inspect_err(report));
+        let mut new = edited.and_then(Result::ok).flatten();
+        if let Some(modifier) = self.modifier.as_ref().filter(|_| is_confirmed) {
+            let current = new.as_ref().unwrap_or(original);
+            let modified = modifier(domain, request, response, current.bytes().to_vec())?;
+            if modified != current.bytes() {
+                new = Some(original.budget().adopt(modified));
+            }
+        }
+        if let Some(new) = new {
+            describe_new_body(response, is_confirmed.then_some(new.bytes().len()));
+            self.body = new;
+        }
+        Ok(())
+    }
+}
+
+fn describe_new_body(response: &mut ResponseHead, length: Option<usize>) {
+    let fields = &mut response.fields;
+    fields.remove(Known::ContentEncoding);
+    // A range of the origin's body would not fit onto a part of this one.
+    for name in ["Accept-Ranges", "Content-Digest", "Content-MD5", "Digest", "Repr-Digest"] {
+        fields.remove_named(name);
+    }
+    if let Some(tag) = fields.named("ETag").filter(|tag| !tag.starts_with(b"W/")) {
+        let weak = [b"W/", tag].concat();
+        fields.set("ETag", weak);
+    }
+    // A chunked body stays chunked, so that its trailers have a place.
+    if let Some(length) = length.filter(|_| response.length != Length::Marked) {
+        fields.set(Known::ContentLength.name(), length.to_string());
+        response.length = Length::Exact(length as u64);
+    }
+}

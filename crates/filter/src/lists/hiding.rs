@@ -1,0 +1,113 @@
+//! The style sheet that hides what the lists name in one page.
+
+use std::collections::BTreeSet;
+use std::fmt::Write;
+use std::sync::Arc;
+
+use adblock::Engine;
+use adblock::cosmetic_filter_cache::UrlSpecificResources;
+use overt_html::Page;
+use overt_http::RequestHead;
+
+use super::Site;
+
+/// Large lists name tens of thousands of classes and ids for every site, which is too much to put in each page.
+/// A page gets those that its source has, and this many more for what its scripts may add.
+const ALWAYS_SENT: usize = 1024;
+
+/// The first classes and ids that rules for every site begin with.
+#[derive(Default)]
+pub(super) struct Generic {
+    keys: BTreeSet<String>,
+}
+
+impl Generic {
+    pub(super) fn note(&mut self, rule: &str) {
+        let Some((domains, selector)) = rule.split_once("##") else { return };
+        let is_generic = domains.split(',').all(|domain| domain.is_empty() || domain.starts_with('~'));
+        if let Some(name) =
+            selector.strip_prefix(['.', '#']).filter(|_| is_generic && self.keys.len() < ALWAYS_SENT)
+        {
+            let mut words = name.split(|c: char| !c.is_alphanumeric() && c != '-' && c != '_');
+            self.keys.extend(words.next().map(String::from));
+        }
+    }
+}
+
+/// What the lists hide in one page.
+pub struct Hiding {
+    engine: Arc<Engine>,
+    /// Absent where no rule for every site applies.
+    generic: Option<Arc<Generic>>,
+    specific: UrlSpecificResources,
+    /// Whether a script asked for it, so that it may be only a piece of a page.
+    is_fetched: bool,
+}
+
+impl Hiding {
+    pub(super) fn new(
+        engine: &Arc<Engine>,
+        generic: &Arc<Generic>,
+        site: Site<'_>,
+        request: &RequestHead,
+    ) -> Option<Self> {
+        let specific = engine.url_cosmetic_resources(&site.url(request));
+        let generic = (!specific.generichide && !generic.keys.is_empty()).then(|| generic.clone());
+        let is_fetched = request.fields.named("Sec-Fetch-Dest") == Some(b"empty");
+        (generic.is_some() || !specific.hide_selectors.is_empty()).then(|| Self {
+            engine: engine.clone(),
+            generic,
+            specific,
+            is_fetched,
+        })
+    }
+
+    /// The sheet for `page`, which may be empty. It is ASCII, with no `<`.
+    pub(crate) fn sheet(&self, page: &Page<'_>) -> String {
+        let mut frame =
+            page.elements().filter(|element| ["html", "head", "body"].iter().any(|name| element.is(name)));
+        if self.is_fetched && frame.all(|element| element.is_implied()) {
+            return String::new();
+        }
+        let generic = self.generic.iter().flat_map(|generic| {
+            let values =
+                page.elements().flat_map(|element| ["class", "id"].map(|name| element.attribute(name)));
+            let values: BTreeSet<_> = values.flatten().collect();
+            let words = values.iter().flat_map(|value| value.split(u8::is_ascii_whitespace));
+            let keys = words
+                .filter_map(|word| str::from_utf8(word).ok())
+                .chain(generic.keys.iter().map(|key| &**key));
+            let keys: BTreeSet<_> = keys.collect();
+            self.engine.hidden_class_id_selectors(&keys, &keys, &self.specific.exceptions)
+        });
+        let selectors: BTreeSet<_> = generic.chain(self.specific.hide_selectors.iter().cloned()).collect();
+        // A rule each, since a browser drops a whole rule for one selector that it does not know.
+        selectors.iter().map(|selector| escaped(selector) + "{display:none!important}").collect()
+    }
+}
+
+/// Leaves a selector nothing with which to open a block, begin another rule or end the style element.
+///
+/// In a valid selector these characters stand only in names and strings, where an escape means the same.
+fn escaped(selector: &str) -> String {
+    let (mut out, mut chars) = (String::new(), selector.chars());
+    while let Some(first) = chars.next() {
+        let c = if first == '\\' { chars.next().unwrap_or('\u{fffd}') } else { first };
+        if !matches!(c, ' '..='~') || matches!(c, '<' | '{' | '}' | ';' | '@') {
+            let _ = write!(out, "\\{:x} ", u32::from(c));
+        } else {
+            out.extend((first == '\\').then_some(first).into_iter().chain([c]));
+        }
+    }
+    out
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_selector_can_hold_no_markup_and_no_declaration() {
+        assert_eq!(escaped(r#"a > [b="</style>é\"\{\\"]\"#), r#"a > [b="\3c /style>\e9 \"\7b \\"]\fffd "#);
+    }
+}

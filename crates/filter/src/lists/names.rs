@@ -1,0 +1,103 @@
+//! A set of millions of names, at some ten bytes each beyond their text.
+
+use std::hash::BuildHasher;
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+use overt_net::Host;
+
+/// What of a name an entry covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reach {
+    Exact = 0,
+    /// The name, and all below it.
+    Subtree = 1,
+}
+
+/// A record is the first list to have the name with each reach, counted from one, then its length and its text.
+const HEADER: usize = 3;
+
+#[derive(Default)]
+pub(super) struct Names {
+    records: Vec<u8>,
+    /// Where each record starts.
+    table: HashTable<u32>,
+    hasher: RandomState,
+    has_subtrees: bool,
+}
+
+/// The records would pass 4 GiB.
+#[derive(Debug)]
+pub(super) struct Full;
+
+impl Names {
+    /// Makes room, since growing by steps would read every name again.
+    pub(super) fn reserve(&mut self, names: usize, bytes: usize) {
+        self.records.reserve_exact(bytes);
+        self.table.reserve(names, |at| self.hasher.hash_one(text(&self.records, *at)));
+    }
+
+    /// Adds a name, or an address, in its one spelling. `source` is below 255.
+    pub(super) fn insert(&mut self, name: &str, reach: Reach, source: u8) -> Result<(), Full> {
+        let (name, records) = (name.as_bytes(), &self.records);
+        let (end, length) =
+            u32::try_from(records.len()).ok().zip(u8::try_from(name.len()).ok()).ok_or(Full)?;
+        let entry = self.table.entry(
+            self.hasher.hash_one(name),
+            |at| text(records, *at) == name,
+            |at| self.hasher.hash_one(text(records, *at)),
+        );
+        let at = *entry.or_insert(end).get();
+        if at == end {
+            self.records.extend_from_slice(&[0, 0, length]);
+            self.records.extend_from_slice(name);
+        }
+        let first = &mut self.records[at as usize + reach as usize];
+        if *first == 0 {
+            *first = source + 1;
+        }
+        self.has_subtrees |= reach == Reach::Subtree;
+        Ok(())
+    }
+
+    /// The most specific pattern that covers `host`, and the list that it came from.
+    pub(super) fn find(&self, host: &Host) -> Option<(String, usize)> {
+        if self.table.is_empty() {
+            return None;
+        }
+        let Some(name) = host.name() else {
+            let address = host.to_string();
+            return self.source(&address, Reach::Exact).map(|source| (address, source));
+        };
+        if let Some(source) = self.source(name.as_str(), Reach::Exact) {
+            return Some((name.to_string(), source));
+        }
+        let mut ancestry = name.ancestry().take_while(|_| self.has_subtrees);
+        ancestry
+            .find_map(|name| self.source(name, Reach::Subtree).map(|source| (format!("*.{name}"), source)))
+    }
+
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.record(name).is_some()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    fn source(&self, name: &str, reach: Reach) -> Option<usize> {
+        usize::from(self.records[self.record(name)? + reach as usize]).checked_sub(1)
+    }
+
+    fn record(&self, name: &str) -> Option<usize> {
+        let name = name.as_bytes();
+        self.table
+            .find(self.hasher.hash_one(name), |at| text(&self.records, *at) == name)
+            .map(|at| *at as usize)
+    }
+}
+
+fn text(records: &[u8], at: u32) -> &[u8] {
+    let start = at as usize + HEADER;
+    &records[start..start + usize::from(records[start - 1])]
+}

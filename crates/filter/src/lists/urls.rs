@@ -1,0 +1,70 @@
+//! A request as the `adblock` crate wants it, from what a browser shows a proxy.
+
+use adblock::Engine;
+use adblock::request::Request;
+use overt_http::RequestHead;
+use overt_net::{Host, Target};
+
+/// Where a request is really going, whatever its `Host` says.
+#[derive(Clone, Copy, Debug)]
+pub struct Site<'a> {
+    /// The name or address.
+    pub host: &'a Host,
+    /// The port.
+    pub port: u16,
+    /// Whether it is in TLS.
+    pub is_secure: bool,
+}
+
+impl Site<'_> {
+    pub(super) fn url(&self, request: &RequestHead) -> String {
+        let scheme =
+            if request.fields.lists(overt_http::Known::Upgrade, "websocket") { "ws" } else { "http" };
+        let (s, usual_port) = if self.is_secure { ("s", ":443") } else { ("", ":80") };
+        let target = Target { host: self.host.clone(), port: self.port }.to_string();
+        let (authority, rest) =
+            (target.strip_suffix(usual_port).unwrap_or(&target), request.path_and_query());
+        format!(
+            "{scheme}{s}://{authority}{}",
+            String::from_utf8_lossy(if rest.starts_with(b"/") { rest } else { b"/" })
+        )
+    }
+}
+
+/// The rule that blocks `request`, and the index of its list.
+pub(super) fn blocking_rule(
+    engine: &Engine,
+    site: Site<'_>,
+    request: &RequestHead,
+) -> Option<(String, usize)> {
+    let (url, kind) = (site.url(request), kind(request));
+    let field = |name| request.fields.named(name).and_then(|value| str::from_utf8(value).ok());
+    let page = match field("Referer").or(field("Origin")) {
+        // A page is its own first party, wherever the link to it was.
+        _ if kind == "document" => &url,
+        Some(page) => page,
+        None if field("Sec-Fetch-Site") == Some("cross-site") => "",
+        None => &url,
+    };
+    let result = engine.check_network_request(&Request::new(&url, page, kind, request.method.as_str()).ok()?);
+    let rule = result.should_block().then_some(result.filter)??;
+    Some((rule.raw_line?, rule.source_location?.source_index as usize))
+}
+
+fn kind(request: &RequestHead) -> &'static str {
+    match request.fields.named("Sec-Fetch-Dest").unwrap_or_default() {
+        _ if request.fields.named("Ping-To").is_some() => "ping",
+        b"document" => "document",
+        b"iframe" | b"frame" | b"fencedframe" => "subdocument",
+        b"script" | b"worker" | b"sharedworker" | b"serviceworker" | b"audioworklet" | b"paintworklet" => {
+            "script"
+        }
+        b"style" => "stylesheet",
+        b"image" => "image",
+        b"font" => "font",
+        b"audio" | b"video" | b"track" => "media",
+        b"object" | b"embed" => "object",
+        b"empty" | b"json" => "xmlhttprequest",
+        _ => "other",
+    }
+}

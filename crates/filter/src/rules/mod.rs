@@ -1,0 +1,106 @@
+//! The operator's rules, and those of them that match one exchange.
+
+mod fields;
+mod rule;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use overt_http::{Known, RequestHead, ResponseHead};
+use overt_net::{Host, Pattern};
+pub use rule::Rule;
+
+/// Rules in the order that they apply, each with the name that it is counted under.
+#[derive(Clone, Default)]
+pub struct Rules(Vec<(Arc<str>, Rule)>);
+
+impl FromIterator<Rule> for Rules {
+    fn from_iter<I: IntoIterator<Item = Rule>>(rules: I) -> Self {
+        let named = |(number, rule): (usize, Rule)| match rule.name() {
+            "" => (format!("rule {number}").into(), rule),
+            name => (name.into(), rule),
+        };
+        Self((1..).zip(rules).map(named).collect())
+    }
+}
+
+impl Rules {
+    /// Each rule's name, with its `domains`.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &[Pattern])> {
+        self.0.iter().map(|(name, rule)| (&**name, rule.domains()))
+    }
+
+    /// The rules that match `request`, which is going to `host`.
+    pub fn plan(&self, host: &Host, request: &RequestHead) -> Plan {
+        let matching = self.0.iter().filter(|(_, rule)| rule.matches(host, request.path()));
+        let step = |(name, rule): &(Arc<str>, Rule)| {
+            let (has_changed, is_counted) = Default::default();
+            Arc::new(Step { name: name.clone(), rule: rule.clone(), has_changed, is_counted })
+        };
+        Plan(matching.map(step).collect())
+    }
+}
+
+/// The rules that match one exchange, and what they have done to it.
+#[derive(Clone, Default)]
+pub struct Plan(pub(crate) Vec<Arc<Step>>);
+
+pub(crate) struct Step {
+    name: Arc<str>,
+    pub(crate) rule: Rule,
+    has_changed: AtomicBool,
+    is_counted: AtomicBool,
+}
+
+impl Step {
+    pub(crate) fn note(&self, has_changed: bool) -> bool {
+        self.has_changed.fetch_or(has_changed, Relaxed);
+        has_changed
+    }
+}
+
+impl Plan {
+    /// The names of the rules.
+    pub fn names(&self) -> impl Iterator<Item = &Arc<str>> {
+        self.0.iter().map(|step| &step.name)
+    }
+
+    /// The names of those that have changed the exchange, each given once however often this is asked.
+    pub fn take_changes(&self) -> impl Iterator<Item = &Arc<str>> {
+        let is_new =
+            |step: &&Arc<Step>| step.has_changed.load(Relaxed) && !step.is_counted.swap(true, Relaxed);
+        self.0.iter().filter(is_new).map(|step| &step.name)
+    }
+
+    /// The name of the first rule that blocks the request.
+    pub fn blocker(&self) -> Option<&str> {
+        self.0.iter().find(|step| step.note(step.rule.blocks())).map(|step| &*step.name)
+    }
+
+    /// Applies `request_headers`.
+    pub fn edit_request(&self, request: &mut RequestHead) {
+        for step in &self.0 {
+            step.note(step.rule.request_edits().apply(&mut request.fields));
+        }
+        if self.0.iter().any(|step| step.rule.edits_bodies()) {
+            decline_dictionaries(request);
+        }
+    }
+
+    /// Applies `response_headers`.
+    pub fn edit_response(&self, response: &mut ResponseHead) {
+        for step in &self.0 {
+            step.note(step.rule.response_edits().apply(&mut response.fields));
+        }
+    }
+}
+
+/// A body that is compressed against the client's own dictionary (RFC 9842) cannot be read on the way.
+fn decline_dictionaries(request: &mut RequestHead) {
+    let is_usable = |coding: &&[u8]| !coding.starts_with(b"dcb") && !coding.starts_with(b"dcz");
+    let offered = || request.fields.list(Known::AcceptEncoding);
+    if !offered().all(|coding| is_usable(&coding)) {
+        let usable = offered().filter(is_usable).collect::<Vec<_>>().join(&b", "[..]);
+        request.fields.set(Known::AcceptEncoding.name(), usable);
+    }
+}

@@ -1,0 +1,393 @@
+//! Which tag opens and closes which element (HTML §13.2.6).
+//!
+//! A browser also moves and copies elements: out of a table that cannot hold them, and into each block that
+//! unclosed formatting runs through. Here an element stays where its tag is, and has no copies.
+
+use std::ops::Range;
+
+use crate::kind::Kind;
+use crate::page::{Id, Node};
+use crate::scan::{Scanner, Token};
+use crate::{Page, Syntax, TooComplex};
+
+/// Browsers stop nesting at 512. Matching `:has()` recurses once for each level.
+const MAX_DEPTH: usize = 1024;
+/// Unclosed formatting elements that are remembered.
+const MAX_DANGLING: usize = 32;
+
+pub(crate) fn tree(page: Page<'_>, syntax: Syntax) -> Result<Page<'_>, TooComplex> {
+    let source = page.source;
+    let mut scanner = Scanner::new(source);
+    let mut builder = Builder {
+        page,
+        open: Vec::new(),
+        dangling: Vec::new(),
+        tag: 0..0,
+        stage: if syntax == Syntax::Xml { Stage::Xml } else { Stage::BeforeHead },
+        is_quirky: true,
+        is_in_form: false,
+    };
+    // Where the page ends but for `</body>`, `</html>`, comments and space.
+    let mut end = 0;
+    while let Some((token, place)) = scanner.next(builder.current().is_foreign()) {
+        builder.tag = place.start as u32..place.end as u32;
+        match token {
+            Token::Start { name, is_self_closing } => {
+                if builder.start(name, is_self_closing).is_raw() && scanner.skip_raw_text(name) {
+                    builder.mark_text();
+                    end = source.len();
+                    continue;
+                }
+            }
+            Token::End { name } => match Kind::of(name) {
+                Kind::Html | Kind::Body if syntax == Syntax::Html => continue,
+                kind => builder.end(name, kind),
+            },
+            Token::Text if source[place.clone()].iter().all(u8::is_ascii_whitespace) => {
+                builder.mark_text();
+                continue;
+            }
+            Token::Text => builder.text(),
+            Token::Doctype => {
+                builder.is_quirky &= !(builder.open.is_empty() && is_modern(&source[place.clone()]))
+            }
+            Token::Comment => continue,
+        }
+        end = place.end;
+        if builder.open.len() > MAX_DEPTH || !builder.page.spend(0) {
+            return Err(TooComplex);
+        }
+    }
+    let end = end as u32;
+    builder.tag = end..end;
+    builder.enter_body();
+    builder.close_from(0);
+    Ok(builder.page)
+}
+
+/// Whether a doctype turns quirks off. Of the old ones that do not (§13.2.6.4.1), these are still met.
+fn is_modern(doctype: &[u8]) -> bool {
+    let doctype = String::from_utf8_lossy(doctype).to_ascii_lowercase();
+    !doctype.contains("dtd html") || doctype.contains("html 4.01//") || doctype.contains("/html4/")
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    BeforeHead,
+    /// In the head, or between it and the body.
+    Head,
+    Body,
+    /// The page begins with a part of a table, so a script means to put it into one.
+    TableFragment,
+    Xml,
+}
+
+struct Builder<'a> {
+    page: Page<'a>,
+    /// The stack of open elements, each with its kind.
+    open: Vec<(Id, Kind)>,
+    /// Formatting elements that were cut short, and which a browser would open again.
+    dangling: Vec<Id>,
+    /// The place of the token at hand.
+    tag: Range<u32>,
+    stage: Stage,
+    is_quirky: bool,
+    is_in_form: bool,
+}
+
+impl<'a> Builder<'a> {
+    /// Returns the kind of the element, if one was opened.
+    fn start(&mut self, name: &'a [u8], is_self_closing: bool) -> Kind {
+        let foreign = match self.current() {
+            _ if self.stage == Stage::Xml => Some(Kind::Foreign),
+            Kind::Foreign => Kind::of_foreign(name),
+            _ => None,
+        };
+        let kind = foreign.unwrap_or_else(|| Kind::of(name));
+        if foreign.is_none() && !self.make_way(name, kind) {
+            return Kind::Other;
+        }
+        self.push(name, kind, self.tag.end);
+        if kind.is_void() || (kind.is_foreign() && is_self_closing) || self.is_form_in_table(kind) {
+            self.pop(self.tag.end..self.tag.end, false);
+        }
+        kind
+    }
+
+    /// Closes what a start tag ends, and opens what it implies. False if the tag itself is dropped.
+    fn make_way(&mut self, name: &[u8], kind: Kind) -> bool {
+        use Kind::*;
+        self.close_while(|open| {
+            open == Foreign || (open == ColumnGroup && !matches!(kind, Column | Template))
+        });
+        if matches!(self.stage, Stage::BeforeHead | Stage::Head) && self.find(Template, |_| false).is_none() {
+            match kind {
+                Html => return self.open.is_empty(),
+                Head | Metadata | RawMetadata | Template => return self.enter_head(kind),
+                Body => return self.leave_head(),
+                _ => self.enter_body(),
+            }
+            if kind.is_table_part() {
+                self.stage = Stage::TableFragment;
+            }
+        }
+        match kind {
+            Html | Head | Body => return false,
+            Form if std::mem::replace(&mut self.is_in_form, true) => return false,
+            _ if kind.is_table_part() => return self.make_way_in_table(kind),
+            Table if self.close(Table, |open| matches!(open, Cell | Caption | Template)) => {}
+            Item | Definition => {
+                _ = self.close(kind, |open| open.is_special() && !matches!(open, Division | Paragraph))
+            }
+            Button => _ = self.close(Button, Kind::ends_scope),
+            Select | Input if self.close(Select, Kind::ends_scope) => return kind == Input,
+            Option | OptionGroup | Rule if self.find(Select, Kind::ends_scope).is_some() => {
+                self.close_while(|open| {
+                    matches!(open, Option | Paragraph | Item | Definition)
+                        || (open == OptionGroup && kind != Option)
+                })
+            }
+            Option | OptionGroup => self.close_while(|open| open == Option),
+            Ruby => self.close_while(|open| open == Ruby),
+            Anchor => self.end_formatting(name, self.tag.start..self.tag.start),
+            _ => {}
+        }
+        if (kind.ends_paragraph() || (kind == Table && !self.is_quirky)) && !self.is_form_in_table(kind) {
+            self.close(Paragraph, |open| open.ends_scope() || open == Button);
+        }
+        if kind == Heading && self.current() == Heading {
+            self.close_from(self.open.len() - 1);
+        }
+        true
+    }
+
+    fn make_way_in_table(&mut self, kind: Kind) -> bool {
+        use Kind::*;
+        let holds = |open| match open {
+            Table | Template => true,
+            Body => self.stage == Stage::TableFragment,
+            ColumnGroup => kind == Column,
+            Rows => matches!(kind, Row | Cell),
+            Row => kind == Cell,
+            _ => false,
+        };
+        let Some(holder) = self.search(|_, open| holds(open), |_| false) else { return false };
+        self.close_from(holder + 1);
+        match (self.current(), kind) {
+            (Table, Column) => self.imply(b"colgroup"),
+            (Table, Row | Cell) => self.imply(b"tbody"),
+            _ => {}
+        }
+        if (self.current(), kind) == (Rows, Cell) {
+            self.imply(b"tr");
+        }
+        true
+    }
+
+    /// Such a form holds nothing.
+    fn is_form_in_table(&self, kind: Kind) -> bool {
+        kind == Kind::Form
+            && self.find(Kind::Table, |open| matches!(open, Kind::Cell | Kind::Caption)).is_some()
+    }
+
+    fn enter_head(&mut self, kind: Kind) -> bool {
+        let is_first = std::mem::replace(&mut self.stage, Stage::Head) == Stage::BeforeHead;
+        if self.open.is_empty() {
+            self.imply(b"html");
+        }
+        if is_first && kind != Kind::Head {
+            self.imply(b"head");
+        }
+        is_first || kind != Kind::Head
+    }
+
+    fn leave_head(&mut self) -> bool {
+        self.enter_head(Kind::Metadata);
+        self.close_from(1);
+        self.stage = Stage::Body;
+        true
+    }
+
+    fn enter_body(&mut self) {
+        if matches!(self.stage, Stage::BeforeHead | Stage::Head) {
+            self.leave_head();
+            self.imply(b"body");
+        }
+    }
+
+    fn text(&mut self) {
+        if matches!(self.current(), Kind::Html | Kind::Head) {
+            self.enter_body();
+        }
+        self.close_while(|open| open == Kind::ColumnGroup);
+        self.mark_text();
+    }
+
+    fn mark_text(&mut self) {
+        if let Some((id, _)) = self.open.last() {
+            self.page.nodes[*id as usize].has_text = true;
+        }
+    }
+
+    fn end(&mut self, name: &[u8], kind: Kind) {
+        use Kind::*;
+        if self.current().is_foreign() {
+            let is_it =
+                |node: &Node<'_>, open: Kind| open.is_foreign() && node.name.eq_ignore_ascii_case(name);
+            if let Some(depth) = self.search(is_it, |open| !open.is_foreign()) {
+                return self.close_at(depth, self.tag.clone());
+            }
+            if kind == Paragraph {
+                self.close_while(|open| open == Foreign);
+            }
+        }
+        let depth = match kind {
+            Anchor | Formatting => return self.end_formatting(name, self.tag.clone()),
+            Form => {
+                let form = std::mem::take(&mut self.is_in_form).then(|| self.find(Form, Kind::ends_scope));
+                if let Some(depth) = form.flatten() {
+                    self.close_while(|open| matches!(open, Paragraph | Item | Definition | Option));
+                    self.untangle(depth, self.tag.clone());
+                }
+                return;
+            }
+            Template => self.find(Template, |_| false),
+            Paragraph => self.find(Paragraph, |open| open.ends_scope() || open == Button),
+            Item => self.find(Item, |open| open.ends_scope() || open == List),
+            Heading => self.find(Heading, Kind::ends_scope),
+            _ if kind == Table || kind.is_table_part() => self.find_named(name, Kind::ends_table_scope),
+            _ if kind.is_special() => self.find_named(name, Kind::ends_scope),
+            _ => self.find_named(name, Kind::is_special),
+        };
+        if let Some(depth) = depth {
+            self.close_at(depth, self.tag.clone());
+        }
+    }
+
+    /// The outcome of the adoption agency algorithm (§13.2.6.4.7), for an end tag at `place`.
+    fn end_formatting(&mut self, name: &[u8], place: Range<u32>) {
+        let (depth, nodes) = (self.find_named(name, Kind::ends_scope), &self.page.nodes);
+        let is_later = |id: &Id| depth.is_none_or(|depth| *id > self.open[depth].0);
+        let is_meant = |id: &Id| is_later(id) && nodes[*id as usize].name.eq_ignore_ascii_case(name);
+        if let Some(at) = self.dangling.iter().rposition(is_meant) {
+            // Its copy would be closed, with the inline elements that were opened in that.
+            let dangling = self.dangling.remove(at);
+            let around = self.open.iter().rposition(|(id, open)| open.is_special() || *id < dangling);
+            self.close_from(around.map_or(0, |depth| depth + 1));
+        } else if let Some(depth) = depth {
+            self.untangle(depth, place);
+        }
+    }
+
+    /// Closes the element at `depth` by the tag at `place`. The blocks that are open in it move out, and stay open.
+    fn untangle(&mut self, depth: usize, place: Range<u32>) {
+        let mut blocks = Vec::new();
+        let mut end = place.start;
+        while self.open.len() > depth + 1 {
+            if self.current().is_special() {
+                blocks.extend(self.open.pop().inspect(|(id, _)| end = self.page.nodes[*id as usize].start));
+            } else {
+                self.pop(end..end, true);
+            }
+        }
+        self.pop(place.clone(), place.is_empty());
+        for (id, kind) in blocks.into_iter().rev() {
+            let Node { parent, previous, .. } = self.page.nodes[id as usize];
+            self.page.nodes[parent as usize].last_child = previous;
+            self.page.nodes[previous as usize].next = 0;
+            self.adopt(id, kind);
+        }
+    }
+
+    fn current(&self) -> Kind {
+        self.open.last().map_or(Kind::Html, |(_, kind)| *kind)
+    }
+
+    /// The depth of the innermost open element that `is_wanted`, unless one that `hides` it comes first.
+    #[inline]
+    fn search(
+        &self,
+        is_wanted: impl Fn(&Node<'_>, Kind) -> bool,
+        hides: impl Fn(Kind) -> bool,
+    ) -> Option<usize> {
+        let is_wanted = |(id, kind): &(Id, Kind)| is_wanted(&self.page.nodes[*id as usize], *kind);
+        let depth = self.open.iter().rposition(|open| is_wanted(open) || hides(open.1));
+        self.page.spend(self.open.len() - depth.unwrap_or(0));
+        depth.filter(|depth| is_wanted(&self.open[*depth]))
+    }
+
+    fn find(&self, kind: Kind, hides: impl Fn(Kind) -> bool) -> Option<usize> {
+        self.search(|_, open| open == kind, hides)
+    }
+
+    fn find_named(&self, name: &[u8], hides: impl Fn(Kind) -> bool) -> Option<usize> {
+        self.search(|node, open| !open.is_foreign() && node.name.eq_ignore_ascii_case(name), hides)
+    }
+
+    /// Cuts short the innermost element of `kind`. True if there was one.
+    fn close(&mut self, kind: Kind, hides: impl Fn(Kind) -> bool) -> bool {
+        self.find(kind, hides).map(|depth| self.close_from(depth)).is_some()
+    }
+
+    fn close_while(&mut self, is_ended: impl Fn(Kind) -> bool) {
+        self.close_from(
+            self.open.iter().rposition(|(_, open)| !is_ended(*open)).map_or(0, |depth| depth + 1),
+        );
+    }
+
+    fn close_at(&mut self, depth: usize, end_tag: Range<u32>) {
+        self.close_from(depth + 1);
+        self.pop(end_tag, false);
+    }
+
+    /// Cuts short the element at `depth`, and all in it, ahead of the token at hand.
+    fn close_from(&mut self, depth: usize) {
+        while self.open.len() > depth {
+            self.pop(self.tag.start..self.tag.start, true);
+        }
+    }
+
+    fn pop(&mut self, end_tag: Range<u32>, is_cut_short: bool) {
+        let Some((id, kind)) = self.open.pop() else { return };
+        let node = &mut self.page.nodes[id as usize];
+        (node.content_end, node.end, node.is_cut_short) = (end_tag.start, end_tag.end, is_cut_short);
+        if kind.ends_scope() {
+            self.dangling.retain(|inner| *inner < id);
+        } else if is_cut_short && kind.is_formatting() && self.dangling.len() < MAX_DANGLING {
+            self.dangling.push(id);
+        }
+    }
+
+    fn imply(&mut self, name: &'static [u8]) {
+        self.push(name, Kind::of(name), self.tag.start);
+    }
+
+    fn push(&mut self, name: &'a [u8], kind: Kind, content: u32) {
+        self.page.nodes.push(Node {
+            name,
+            kind,
+            start: self.tag.start,
+            content,
+            content_end: content,
+            end: content,
+            is_cut_short: false,
+            has_text: false,
+            parent: 0,
+            previous: 0,
+            next: 0,
+            last_child: 0,
+        });
+        self.adopt(self.page.nodes.len() as Id - 1, kind);
+    }
+
+    /// Makes `id` the last child of the current element, and opens it.
+    fn adopt(&mut self, id: Id, kind: Kind) {
+        let (parent, nodes) = (self.open.last().map_or(0, |(id, _)| *id), &mut self.page.nodes);
+        let previous = std::mem::replace(&mut nodes[parent as usize].last_child, id);
+        (nodes[id as usize].parent, nodes[id as usize].previous) = (parent, previous);
+        if previous != 0 {
+            nodes[previous as usize].next = id;
+        }
+        self.open.push((id, kind));
+    }
+}

@@ -1,0 +1,133 @@
+//! The tree of a page's elements, and the cuts that take some of them out.
+
+use std::cell::Cell;
+use std::ops::Range;
+
+use crate::kind::Kind;
+use crate::{Element, Selectors, build};
+
+/// Steps through the tree that any page may take, and those that each of its bytes adds. Real pages take a
+/// hundredth of this; a page or a selector that takes quadratic time runs out.
+const BASE_STEPS: usize = 1 << 22;
+const STEPS_PER_BYTE: usize = 64;
+
+/// How a page is read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Syntax {
+    /// `text/html`.
+    Html,
+    /// XHTML, where tags close what they say and no more.
+    Xml,
+}
+
+/// The page is over 4 GiB, nests too deeply, or would take too long.
+#[derive(Debug, PartialEq, Eq)]
+pub struct TooComplex;
+
+/// The elements of a page, in the order of their start tags.
+#[derive(Debug)]
+pub struct Page<'a> {
+    pub(crate) source: &'a [u8],
+    pub(crate) nodes: Vec<Node<'a>>,
+    steps_left: Cell<usize>,
+}
+
+/// An index into a page's nodes. The first is the root, which is nobody's child or sibling, so 0 also means none.
+pub(crate) type Id = u32;
+
+#[derive(Debug)]
+pub(crate) struct Node<'a> {
+    pub(crate) name: &'a [u8],
+    pub(crate) kind: Kind,
+    pub(crate) start: u32,
+    /// The end of the start tag, which is `start` where the tag is only implied.
+    pub(crate) content: u32,
+    /// The start of the end tag, which is `end` where there is none.
+    pub(crate) content_end: u32,
+    pub(crate) end: u32,
+    /// Whether a tag that was not its own has ended it.
+    pub(crate) is_cut_short: bool,
+    pub(crate) has_text: bool,
+    pub(crate) parent: Id,
+    pub(crate) previous: Id,
+    pub(crate) next: Id,
+    pub(crate) last_child: Id,
+}
+
+impl<'a> Page<'a> {
+    /// About the memory that reading `source` takes.
+    pub fn footprint(source: &[u8]) -> usize {
+        most_elements(source) * size_of::<Node<'_>>()
+    }
+
+    /// Reads `source`, which has no byte-order mark.
+    pub fn parse(source: &'a [u8], syntax: Syntax) -> Result<Self, TooComplex> {
+        u32::try_from(source.len()).map_err(|_| TooComplex)?;
+        let steps = BASE_STEPS.saturating_add(source.len().saturating_mul(STEPS_PER_BYTE));
+        let nodes = Vec::with_capacity(most_elements(source));
+        build::tree(Self { source, nodes, steps_left: Cell::new(steps) }, syntax)
+    }
+
+    /// Every element, those that no tag spells out included.
+    pub fn elements(&self) -> impl Iterator<Item = Element<'_>> {
+        self.nodes.iter().map(|node| Element { page: self, node })
+    }
+
+    /// Gives `edit` each range of the source to replace, in order, so that what `selectors` match is gone.
+    ///
+    /// After an error, the edits that were given must not be used.
+    pub fn remove<E: From<TooComplex>>(
+        &self,
+        selectors: &Selectors,
+        mut edit: impl FnMut(Range<usize>, &[u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let (mut matches, mut cut) = (selectors.matcher(), 0..0);
+        for element in self.elements() {
+            let place = element.place();
+            if place.end <= cut.end {
+                continue;
+            }
+            if matches(&element) {
+                let mend =
+                    if place.start > cut.end { self.mend_before(&element, cut.end) } else { Vec::new() };
+                cut = place.start.max(cut.end)..place.end;
+                edit(cut.clone(), &mend)?;
+            } else if place.start < cut.end {
+                // Misnested tags opened it inside what was cut, and it lives on.
+                edit(cut.end..cut.end, &self.source[place.start..element.node.content as usize])?;
+            }
+        }
+        Ok(self.check_steps()?)
+    }
+
+    /// What takes the place of `element` so that the source ahead of it, kept from `kept` on, means what it did.
+    fn mend_before(&self, element: &Element<'_>, kept: usize) -> Vec<u8> {
+        let node = element.node;
+        let previous = &self.nodes[node.previous as usize];
+        if node.previous != 0 && previous.is_cut_short && previous.end == node.start {
+            return [b"</", previous.name, b">"].concat();
+        }
+        // A lone `<`, or part of a character reference, must not meet the text behind the cut.
+        let before = &self.source[kept..node.start as usize];
+        match before.iter().rposition(|byte| !byte.is_ascii_alphanumeric() && *byte != b'#') {
+            Some(at) if before[at] == b'&' || before.ends_with(b"<") => b"<!---->".into(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Takes `steps` from the allowance. False once that is used up.
+    #[inline]
+    pub(crate) fn spend(&self, steps: usize) -> bool {
+        self.steps_left.update(|left| left.saturating_sub(steps));
+        self.steps_left.get() > 0
+    }
+
+    pub(crate) fn check_steps(&self) -> Result<(), TooComplex> {
+        self.spend(0).then_some(()).ok_or(TooComplex)
+    }
+}
+
+/// End tags count too, which leaves room for the elements that are only implied.
+fn most_elements(source: &[u8]) -> usize {
+    memchr::memchr_iter(b'<', source).count() + 3
+}

@@ -1,0 +1,129 @@
+//! The client's side of SOCKS5 CONNECT (RFC 1928), with a password (RFC 1929).
+
+use std::io;
+use std::net::IpAddr;
+
+use overt_net::{Host, Stream, Target};
+
+use super::ParentError;
+
+const VERSION: u8 = 5;
+const NO_LOGIN: u8 = 0;
+const PASSWORD: u8 = 2;
+const NO_METHOD: u8 = 0xff;
+const PASSWORD_VERSION: u8 = 1;
+const CONNECT: u8 = 1;
+const IPV4: u8 = 1;
+const NAME: u8 = 3;
+const IPV6: u8 = 4;
+
+/// Whatever the target sends behind the reply is left in `stream`.
+pub(super) async fn connect(
+    stream: &mut Stream,
+    login: Option<[Vec<u8>; 2]>,
+    target: &Target,
+) -> Result<(), ParentError> {
+    let not_socks = || overt_http::Error::Malformed("it does not speak SOCKS5").into();
+    let methods: &[u8] = if login.is_some() { &[NO_LOGIN, PASSWORD] } else { &[NO_LOGIN] };
+    match (ask(stream, &[&[VERSION], &counted(methods)]).await?, login) {
+        ([VERSION, NO_LOGIN], _) => {}
+        ([VERSION, PASSWORD], Some([user, password])) => {
+            let [_, 0] = ask(stream, &[&[PASSWORD_VERSION], &counted(&user), &counted(&password)]).await?
+            else {
+                return Err(ParentError::Login);
+            };
+        }
+        ([VERSION, PASSWORD | NO_METHOD], _) => return Err(ParentError::Login),
+        _ => return Err(not_socks()),
+    }
+
+    let (kind, address) = match &target.host {
+        Host::Address(IpAddr::V4(address)) => (IPV4, address.octets().into()),
+        Host::Address(IpAddr::V6(address)) => (IPV6, address.octets().into()),
+        Host::Name(name) => (NAME, counted(name.as_str().as_bytes())),
+    };
+    match ask(stream, &[&[VERSION, CONNECT, 0, kind], &address, &target.port.to_be_bytes()]).await? {
+        [VERSION, 0] => {}
+        [VERSION, code] => return Err(ParentError::Socks(reason(code))),
+        _ => return Err(not_socks()),
+    }
+    // The address that it dialled from, of which this is the first byte, and then the port.
+    let rest = match *read(stream, 3).await? {
+        [_, IPV4, _] => 3,
+        [_, IPV6, _] => 15,
+        [_, NAME, length] => length.into(),
+        _ => return Err(not_socks()),
+    };
+    Ok(read(stream, rest + 2).await.map(drop)?)
+}
+
+/// `bytes`, which are at most 255, behind their count.
+fn counted(bytes: &[u8]) -> Vec<u8> {
+    [&[bytes.len() as u8], bytes].concat()
+}
+
+/// Sends a message, and reads the version and the outcome that every reply begins with.
+async fn ask(stream: &mut Stream, parts: &[&[u8]]) -> io::Result<[u8; 2]> {
+    stream.writer().queue().extend(parts.concat());
+    stream.writer().flush().await?;
+    read(stream, 2).await.map(|reply| [reply[0], reply[1]])
+}
+
+async fn read(stream: &mut Stream, count: usize) -> io::Result<Vec<u8>> {
+    let mut reader = stream.reader();
+    while reader.bytes().len() < count {
+        if reader.fill().await? == 0 {
+            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it closed the connection"));
+        }
+    }
+    Ok(reader.take(count).into())
+}
+
+fn reason(code: u8) -> &'static str {
+    match code {
+        2 => "its rules do not allow the target",
+        3 | 4 => "the target is unreachable",
+        5 => "the target refused the connection",
+        6 => "the target timed out",
+        7 | 8 => "it does not support the request",
+        _ => "it failed",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use tokio::io::AsyncWriteExt;
+
+    use super::*;
+
+    /// What is left for the target's client after `replies`, which arrive `step` bytes at a time.
+    #[tokio::main(flavor = "current_thread")]
+    async fn after(replies: Vec<u8>, step: usize) -> Result<Vec<u8>, ParentError> {
+        let (near, mut far) = tokio::io::duplex(64);
+        let _proxy = tokio::spawn(async move {
+            for piece in replies.chunks(step) {
+                far.write_all(piece).await?;
+                tokio::task::yield_now().await;
+            }
+            far.shutdown().await.map(|()| far)
+        });
+        let mut stream = Stream::new(near);
+        connect(&mut stream, Some([b"a".into(), b"b".into()]), &Target::parse("a.test:1", None).unwrap())
+            .await?;
+        while stream.reader().fill().await? > 0 {}
+        Ok(stream.reader().bytes().into())
+    }
+
+    proptest! {
+        #[test]
+        fn a_reply_of_any_kind_and_split_leaves_the_targets_bytes(
+            bound in prop::sample::select(vec![vec![IPV4; 5], vec![IPV6; 17], vec![NAME, 0], vec![NAME, 2, 9, 9]]),
+            step in 1..30_usize,
+        ) {
+            let replies = [&[5, 2, 1, 0, 5, 0, 0][..], &bound, b"\0\0hi"].concat();
+            prop_assert_eq!(after(replies.clone(), step).unwrap(), b"hi");
+            prop_assert!(after(replies[..step % (replies.len() - 2)].into(), step).is_err());
+        }
+    }
+}

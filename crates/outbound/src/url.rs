@@ -1,0 +1,99 @@
+//! URLs from the settings, whose passwords are never shown.
+
+use std::fmt;
+use std::str::FromStr;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use overt_net::Target;
+use percent_encoding::percent_decode_str;
+use url::Position;
+
+const MASK: &str = "********";
+const SOCKS_PORT: u16 = 1080;
+
+/// A URL with a host and a port. It displays with its password masked.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Url {
+    pub(crate) url: url::Url,
+    pub(crate) target: Target,
+}
+
+impl FromStr for Url {
+    type Err = &'static str;
+
+    /// An error does not quote `text`.
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let url = url::Url::parse(text).ok().filter(|_| text.contains("://")).and_then(Self::new);
+        match url {
+            None => Err("expected a URL with a scheme and a host; in a password, write / ? # as %2F %3F %23"),
+            Some(url) if url.url.password() == Some(MASK) => {
+                Err("this has the mask that \"overt config dump\" prints: put the real password back")
+            }
+            Some(url) => Ok(url),
+        }
+    }
+}
+
+impl Url {
+    fn new(url: url::Url) -> Option<Self> {
+        let port = url.port_or_known_default().unwrap_or(SOCKS_PORT);
+        let target = Target { host: url.host_str()?.parse().ok()?, port };
+        (port != 0).then_some(Self { url, target })
+    }
+
+    /// Whether it is `http://` or `https://`.
+    pub fn is_web(&self) -> bool {
+        matches!(self.url.scheme(), "http" | "https")
+    }
+
+    /// Without its login and its query, which may be a key. This much may be logged.
+    pub fn brief(&self) -> String {
+        format!("{}://{}", self.url.scheme(), &self.url[Position::BeforeHost..Position::AfterPath])
+    }
+
+    /// All of it but the login.
+    pub fn resource(&self) -> String {
+        format!("{}://{}", self.url.scheme(), &self.url[Position::BeforeHost..Position::AfterQuery])
+    }
+
+    /// The host and port.
+    pub fn target(&self) -> &Target {
+        &self.target
+    }
+
+    pub(crate) fn is_secure(&self) -> bool {
+        self.url.scheme() == "https"
+    }
+
+    pub(crate) fn join(&self, reference: &str) -> Option<Self> {
+        Self::new(self.url.join(reference).ok()?)
+    }
+
+    /// The user and the password.
+    pub(crate) fn login(&self) -> Option<[Vec<u8>; 2]> {
+        let parts = [self.url.username(), self.url.password().unwrap_or_default()];
+        (parts != ["", ""]).then(|| parts.map(|part| percent_decode_str(part).collect()))
+    }
+
+    /// The login as the value of an authorization field (RFC 7617).
+    pub(crate) fn basic_login(&self) -> Option<String> {
+        Some(format!("Basic {}", STANDARD.encode(self.login()?.join(&b':'))))
+    }
+}
+
+impl fmt::Display for Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut masked = self.url.clone();
+        if masked.password().is_some() {
+            masked.set_password(Some(MASK)).map_err(|()| fmt::Error)?;
+        }
+        masked.fmt(f)
+    }
+}
+
+impl fmt::Debug for Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.brief())
+    }
+}

@@ -1,0 +1,146 @@
+//! The subscribed lists on disk: loading them, and replacing a stored copy with a good download.
+
+use std::fs::{self, File};
+use std::io::{self, BufReader, ErrorKind, Read, Seek};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use overt_filter::{Coding, Lists, Loader, MAX_LIST, MAX_LISTS, Survey};
+use overt_net::Guard;
+use overt_outbound::{Download, FetchError, Outbound};
+use overt_settings::{Settings, Source};
+use overt_tls::{Connector, Roots};
+use tempfile::NamedTempFile;
+
+use crate::StartError;
+
+/// The lists as they were on disk at one time.
+pub struct Loaded {
+    /// What they say.
+    pub lists: Lists,
+    /// What came of reading each source. A download that was never made has nothing.
+    pub surveys: Vec<(Source, Option<Survey>)>,
+    pub(crate) stamps: Stamps,
+}
+
+/// The time and the size of each source's file, by which a change is noticed.
+pub(crate) type Stamps = Vec<Option<(SystemTime, u64)>>;
+
+pub(crate) fn stamps(settings: &Settings) -> Stamps {
+    let files = settings.sources().map(|source| fs::metadata(source.file(&settings.data_dir)).ok());
+    files.map(|file| file.and_then(|file| Some((file.modified().ok()?, file.len())))).collect()
+}
+
+/// Reads the files and the stored copies, which takes a while. It fetches nothing.
+pub fn load(settings: &Settings) -> Result<Loaded, StartError> {
+    let stamps = stamps(settings);
+    if stamps.len() > MAX_LISTS {
+        return Err(StartError::TooManyLists);
+    }
+    let mut loader = Loader::with_room_for(stamps.iter().flatten().map(|(_, size)| size).sum());
+    let mut surveys = Vec::new();
+    for source in settings.sources() {
+        let path = source.file(&settings.data_dir);
+        let survey = match open(&path).and_then(|file| loader.add(source.name(), file)) {
+            Err(error) if error.kind() == ErrorKind::NotFound && matches!(source, Source::Url(_)) => None,
+            outcome => Some(outcome.map_err(|cause| StartError::List(path, cause))?),
+        };
+        surveys.push((source.clone(), survey));
+    }
+    Ok(Loaded { lists: loader.finish(&settings.blocklist, &settings.allowlist), surveys, stamps })
+}
+
+/// A pipe or a device could keep a reader waiting for ever.
+fn open(path: &Path) -> io::Result<File> {
+    match fs::metadata(path)? {
+        file if !file.is_file() => Err(io::Error::other("it is not a file")),
+        file if file.len() > MAX_LIST => Err(io::Error::other("it is over 256 MiB")),
+        _ => File::open(path),
+    }
+}
+
+/// Brings lists up to date.
+pub struct Updater {
+    outbound: Outbound,
+    data_dir: PathBuf,
+}
+
+impl Updater {
+    /// An updater that goes out as `upstream` says.
+    pub fn new(settings: &Settings) -> Result<Self, StartError> {
+        Ok(Self::with(settings, Connector::new(Roots::load(&settings.extra_roots())?, false)?))
+    }
+
+    /// `access` is about clients, so it does not limit where the operator's own lists come from.
+    pub(crate) fn with(settings: &Settings, connector: Connector) -> Self {
+        let outbound =
+            Outbound::new(&settings.upstream, Guard::default(), connector, settings.timeouts.connect.0);
+        Self { outbound, data_dir: settings.data_dir.clone() }
+    }
+
+    /// Downloads `source`, or reads it if it is a file. After an error, the stored copy is as it was.
+    pub async fn update(
+        &self,
+        source: &Source,
+        progress: &(dyn Fn(u64, Option<u64>) + Sync),
+    ) -> Result<Survey, UpdateError> {
+        let path = source.file(&self.data_dir);
+        let Source::Url(url) = source else {
+            return open(&path).and_then(Survey::of).map_err(UpdateError::Unreadable);
+        };
+        let received = draft_of(&path)?;
+        let out = tokio::fs::File::from_std(received.reopen()?);
+        let head = self.outbound.fetch(url, Download { out, limit: MAX_LIST, progress }).await?;
+        let codings = Coding::stack(&head.fields).ok_or(UpdateError::NoList("in an unknown encoding"))?;
+        tokio::task::spawn_blocking(move || keep(received, &codings, &path))
+            .await
+            .map_err(io::Error::other)?
+    }
+}
+
+/// A file beside `path`, which is removed unless it takes its place.
+fn draft_of(path: &Path) -> io::Result<NamedTempFile> {
+    let (folder, mut builder) = (path.parent().unwrap_or(path), tempfile::Builder::new());
+    fs::create_dir_all(folder)?;
+    // The proxy may run as another user than the one who updates its lists.
+    #[cfg(unix)]
+    builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o644));
+    builder.tempfile_in(folder)
+}
+
+fn keep(mut draft: NamedTempFile, codings: &[Coding], path: &Path) -> Result<Survey, UpdateError> {
+    for coding in codings.iter().rev() {
+        let coded = std::mem::replace(&mut draft, draft_of(path)?);
+        let mut content = coding.decoder(BufReader::new(coded))?.take(MAX_LIST + 1);
+        io::copy(&mut content, &mut draft).map_err(UpdateError::Unreadable)?;
+        draft.rewind()?;
+    }
+    let survey = open(draft.path()).and_then(Survey::of).map_err(UpdateError::Unreadable)?;
+    match survey.names + survey.rules {
+        _ if survey.is_markup => {
+            return Err(UpdateError::NoList("a web page; give the address of the raw list"));
+        }
+        0 => return Err(UpdateError::NoList("empty, or has no line that overt can use")),
+        _ => {}
+    }
+    draft.as_file().sync_all()?;
+    draft.persist(path).map_err(|failed| failed.error)?;
+    Ok(survey)
+}
+
+/// Why a list is not up to date.
+#[derive(Debug, thiserror::Error)]
+pub enum UpdateError {
+    /// The download failed.
+    #[error(transparent)]
+    Fetch(#[from] FetchError),
+    /// What came is no list.
+    #[error("the download is {0}")]
+    NoList(&'static str),
+    /// The file or the download cannot be read.
+    #[error("cannot read it: {0}")]
+    Unreadable(io::Error),
+    /// `data_dir` does not take it.
+    #[error("cannot store it in data_dir: {0}")]
+    Store(#[from] io::Error),
+}

@@ -1,0 +1,159 @@
+//! Keeping a running proxy's set-up current: reloads, downloads that are due, and lists that change on disk.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use overt_outbound::Outbound;
+use overt_proxy::{LiveSetup, Setup};
+use overt_settings::{Settings, Source};
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use tracing::{error, info, warn};
+
+use crate::lists::{self, Stamps, Updater};
+use crate::{StartError, files, report};
+
+/// How often the files are looked at, and the wait after a first failed download. Each further one doubles it.
+const CHECK_INTERVAL: Duration = Duration::from_secs(60);
+const MAX_RETRY_WAIT: Duration = Duration::from_secs(3600);
+const DOWNLOADS_AT_ONCE: usize = 4;
+
+/// Hands new settings to a running proxy.
+#[derive(Clone)]
+pub struct Reloader(pub(crate) mpsc::Sender<Settings>);
+
+impl Reloader {
+    /// Applies the lists, rules, `mitm` and `access` of `settings`, or logs why the old ones stay.
+    pub async fn reload(&self, settings: Result<Settings, impl std::fmt::Display>) {
+        match settings {
+            // A proxy that has stopped needs none.
+            Ok(settings) => _ = self.0.send(settings).await,
+            Err(error) => log_failed_reload(&error),
+        }
+    }
+}
+
+fn log_failed_reload(error: &dyn std::fmt::Display) {
+    error!(%error, "reload failed; the old settings stay");
+}
+
+pub(crate) struct Upkeep {
+    pub(crate) settings: Arc<Settings>,
+    pub(crate) address: SocketAddr,
+    pub(crate) setup: LiveSetup,
+    pub(crate) outbound: Arc<Outbound>,
+    pub(crate) updater: Arc<Updater>,
+    /// Of the files that were last read.
+    pub(crate) stamps: Stamps,
+    /// When each download was last tried, and how often in a row it has failed.
+    pub(crate) tries: HashMap<Source, (Instant, u32)>,
+}
+
+impl Upkeep {
+    pub(crate) async fn run(mut self, mut reloads: mpsc::Receiver<Settings>) -> Infallible {
+        loop {
+            // A download that a reload cuts off is still due afterwards.
+            tokio::select! {
+                Some(settings) = reloads.recv() => {
+                    self.reload(settings).await.unwrap_or_else(|error| log_failed_reload(&error));
+                }
+                () = self.refresh() => {}
+            }
+        }
+    }
+
+    /// Nothing is applied until all of it is known to be good.
+    async fn reload(&mut self, new: Settings) -> Result<(), StartError> {
+        let (settings, unapplied) = self.settings.reloaded(new);
+        let settings = Arc::new(settings);
+        let (policy, stamps) = files::load_policy(&settings).await?;
+        let authority = files::load_authority(&settings, &policy, false)?;
+        report::setup(&settings, &policy, authority.as_ref());
+        report::warnings(&settings, &policy, authority.as_ref());
+        let mut setup = files::setup(&settings, policy, authority)?;
+        // Devices can still fetch the CA, and try it, while nothing is intercepted.
+        setup.interceptor = setup.interceptor.or_else(|| self.setup.load().interceptor.clone());
+
+        self.outbound
+            .reconfigure(settings.upstream.dialer(settings.access.guard(self.address)), settings.mitm.http2);
+        self.setup.store(setup.into());
+        self.tries.clear();
+        (self.settings, self.stamps) = (settings, stamps);
+        if !unapplied.is_empty() {
+            warn!(keys = unapplied.join(","), "these settings change only at a restart");
+        }
+        info!("settings reloaded");
+        Ok(())
+    }
+
+    /// Waits for the next thing to do about the lists, and does it.
+    async fn refresh(&mut self) {
+        let settings = self.settings.clone();
+        let waits = settings.sources().filter_map(|source| self.wait_for(source));
+        tokio::time::sleep(waits.fold(CHECK_INTERVAL.min(settings.blocklist_refresh.0), Duration::min)).await;
+
+        let due: Vec<_> = settings
+            .sources()
+            .filter(|source| self.wait_for(source) == Some(Duration::ZERO))
+            .cloned()
+            .collect();
+        let updater = self.updater.clone();
+        let download = |source: Source| {
+            let updater = updater.clone();
+            async move { (updater.update(&source, &|_, _| {}).await, source) }
+        };
+        let mut downloads = stream::iter(due)
+            .map(download)
+            .buffer_unordered(DOWNLOADS_AT_ONCE)
+            .ready_chunks(DOWNLOADS_AT_ONCE);
+        while let Some(finished) = downloads.next().await {
+            for (outcome, source) in finished {
+                let failures = outcome
+                    .as_ref()
+                    .map_or_else(|_| self.tries.get(&source).map_or(0, |(_, earlier)| *earlier) + 1, |_| 0);
+                if let Err(error) = outcome {
+                    warn!(source = source.name(), %error, "list download failed; any stored copy stays in force");
+                }
+                self.tries.insert(source, (Instant::now(), failures));
+            }
+            self.read_changed_lists().await;
+        }
+        self.read_changed_lists().await;
+    }
+
+    /// How long it is until `source` is to be downloaded, unless it is a file.
+    fn wait_for(&self, source: &Source) -> Option<Duration> {
+        let (Source::Url(_), interval) = (source, self.settings.blocklist_refresh.0) else { return None };
+        let stored = std::fs::metadata(source.file(&self.settings.data_dir)).and_then(|copy| copy.modified());
+        let fresh_for = stored
+            .ok()
+            .and_then(|at| at.elapsed().ok())
+            .map_or(Duration::ZERO, |age| interval.saturating_sub(age));
+        let rest = self.tries.get(source).map_or(Duration::ZERO, |(at, failures)| {
+            let wait = CHECK_INTERVAL.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)));
+            let wait = if *failures == 0 { interval } else { wait.min(MAX_RETRY_WAIT).min(interval) };
+            wait.saturating_sub(at.elapsed())
+        });
+        Some(fresh_for.max(rest))
+    }
+
+    async fn read_changed_lists(&mut self) {
+        let stamps = lists::stamps(&self.settings);
+        if stamps == self.stamps {
+            return;
+        }
+        match files::load_policy(&self.settings).await {
+            Ok((policy, _)) => {
+                let Setup { interceptor, clients, logins, .. } = &**self.setup.load();
+                let (interceptor, clients, logins) = (interceptor.clone(), clients.clone(), logins.clone());
+                self.setup.store(Setup { policy, interceptor, clients, logins }.into());
+            }
+            Err(error) => error!(%error, "the lists cannot be read again; the old ones stay"),
+        }
+        self.stamps = stamps;
+    }
+}
