@@ -10,14 +10,15 @@ pub type ModifierError = Box<dyn std::error::Error + Send + Sync>;
 /// Rewrites the text responses of intercepted and plain HTTP.
 ///
 /// It sees `text/*`, `application/json` and `application/javascript`, each body whole and with its gzip,
-/// deflate, br or zstd coding undone. The charset is left as it is. It runs on a thread that may block.
+/// deflate, br or zstd coding undone. The charset is left as it is. It runs on a thread that may block, after
+/// the `rules` of the settings.
 ///
 /// These stream past it unchanged: other types, event streams, partial content, a body that does not decode,
-/// one over 32 MiB, and any that arrives while 512 MiB are already held.
+/// one past `limits.rewrite_body` or `limits.rewrite_memory`, and one that takes over 30 seconds to arrive.
 ///
 /// A function or closure with the arguments of [`modify`](Self::modify) is a modifier.
 pub trait ResponseModifier: Send + Sync + 'static {
-    /// The body to send. If it is `body` unchanged, the client gets exactly what the origin sent.
+    /// The body to send. If it is `body` unchanged, the client gets what it would with no modifier.
     /// Otherwise it is sent with no content coding, and the head is corrected to match.
     ///
     /// After an error or a panic the client gets 502, and nothing of the origin's response.

@@ -60,7 +60,7 @@ impl Builder {
         self
     }
 
-    /// Puts text responses through `modifier`, in place of any that was set before. With none, no body is held.
+    /// Puts text responses through `modifier`, in place of any that was set before.
     pub fn response_modifier(mut self, modifier: impl ResponseModifier) -> Self {
         self.options.modifier = Some(Arc::new(move |domain, request, response, body| {
             modifier.modify(&domain.to_string(), &RequestHead(request), &ResponseHead(response), body)

@@ -1,14 +1,11 @@
 //! The proxy embedded, with a `ResponseModifier`.
 
-use std::io::Write;
 use std::net::{SocketAddr, TcpStream};
 
-use flate2::Compression;
-use flate2::write::{DeflateEncoder, GzEncoder, ZlibEncoder};
 use overt::{ModifierError, Proxy, RequestHead, ResponseHead, Settings};
 use serde_json::json;
 
-use crate::kit::{Message, Origin, Overt, WAYS, Way, Wire, client_config};
+use crate::kit::{Message, Origin, Overt, WAYS, Way, Wire, answer, client_config, coded, encode};
 
 struct Embedded {
     address: SocketAddr,
@@ -60,28 +57,6 @@ impl Embedded {
     }
 }
 
-fn answer(fields: &str, body: &[u8]) -> Vec<u8> {
-    [format!("HTTP/1.1 200 OK\r\n{fields}Content-Length: {}\r\n\r\n", body.len()).as_bytes(), body].concat()
-}
-
-fn coded(coding: &str, body: &[u8]) -> Vec<u8> {
-    answer(&format!("Content-Type: text/html\r\nContent-Encoding: {coding}\r\nETag: \"1\"\r\n"), body)
-}
-
-fn encode(name: &str, data: &[u8]) -> Vec<u8> {
-    let mut out = Vec::new();
-    let mut encoder: Box<dyn Write> = match name {
-        "gzip" => Box::new(GzEncoder::new(&mut out, Compression::fast())),
-        "zlib" => Box::new(ZlibEncoder::new(&mut out, Compression::fast())),
-        "raw" => Box::new(DeflateEncoder::new(&mut out, Compression::fast())),
-        "br" => Box::new(brotli::CompressorWriter::new(&mut out, 4096, 1, 22)),
-        _ => Box::new(zstd::Encoder::new(&mut out, 1).unwrap().auto_finish()),
-    };
-    encoder.write_all(data).unwrap();
-    drop(encoder);
-    out
-}
-
 #[test]
 fn the_modifier_sees_the_exchange_and_trailers_survive_it() {
     let proxy = Embedded::start();
@@ -129,7 +104,7 @@ fn what_is_not_rewritten_arrives_exactly_as_it_was_sent() {
         ),
     ] {
         let got = proxy.fetch(path, &sent);
-        assert_eq!([got.head.as_bytes(), &got.body].concat(), sent, "{}", got.head);
+        assert_eq!(got.bytes(), sent, "{}", got.head);
     }
 }
 

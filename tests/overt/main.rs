@@ -4,15 +4,24 @@
 
 mod access;
 mod certificates;
+mod chaining;
 mod commands;
+mod downloads;
 mod failures;
+mod grpc;
+mod hiding;
 mod http2;
 mod kit;
 mod library;
 mod lifecycle;
+mod lists;
 mod logs;
 mod management;
+mod pinning;
 mod pooling;
 mod relay;
+mod reload;
+mod rewriting;
+mod rules;
 mod tools;
 mod tunnels;

@@ -2,12 +2,15 @@
 
 use std::fs::{self, File};
 use std::net::TcpStream;
+use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, Stdio};
 
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::kit::{Identity, Origin, Overt, Running, Way, closed_port, command, eventually, succeeds};
+use crate::kit::{
+    HTML, Identity, Origin, Overt, Running, Way, Wire, answer, closed_port, command, eventually, succeeds,
+};
 
 /// Serves its own folder over TLS, takes uploads, and says in `/mark.js` how the request was marked.
 struct Nginx {
@@ -40,7 +43,11 @@ impl Nginx {
         );
         fs::write(folder.path().join("nginx.conf"), config).unwrap();
         fs::write(folder.path().join("site.pem"), site.cert + &site.key).unwrap();
-        fs::write(folder.path().join("index.html"), "<body><script src=/mark.js></script>").unwrap();
+        fs::write(
+            folder.path().join("index.html"),
+            "<ul><li class=promoted>buy this<li>news</ul><script src=/mark.js></script>",
+        )
+        .unwrap();
         let process =
             Command::new("nginx").args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder.path()).spawn();
         let process = Running(process.expect("nginx is not on PATH"));
@@ -137,15 +144,15 @@ fn tls_1_1_is_refused_and_not_tunnelled_instead() {
     proxy.logs(&["WARN", "client TLS handshake failed domain=a.test"]);
 }
 
-#[test]
-#[ignore = "needs Chromium, certutil and nginx"]
-fn chromium_loads_a_page_intercepted_and_tunnelled() {
-    let (proxy, nginx) = (Overt::start(json!({})), Nginx::start());
+/// The DOM of `https://{host}:{port}/` as Chromium leaves it.
+fn browse(proxy: &Overt, host: &str, port: u16) -> String {
     let home = &proxy.folder;
-    fs::create_dir_all(proxy.path(".pki/nssdb")).unwrap();
-    succeeds(&mut tool(home, "certutil -d sql:.pki/nssdb -N --empty-password"));
-    for root in ["ca-cert.pem", "root.pem"] {
-        succeeds(&mut tool(home, &format!("certutil -d sql:.pki/nssdb -A -t C,, -n {root} -i {root}")));
+    if !proxy.path(".pki").exists() {
+        fs::create_dir_all(proxy.path(".pki/nssdb")).unwrap();
+        succeeds(&mut tool(home, "certutil -d sql:.pki/nssdb -N --empty-password"));
+        for root in ["ca-cert.pem", "root.pem"] {
+            succeeds(&mut tool(home, &format!("certutil -d sql:.pki/nssdb -A -t C,, -n {root} -i {root}")));
+        }
     }
     // Only `.test` names go to the proxy and no other resolves, so nothing leaves the machine.
     let pac = format!(
@@ -154,17 +161,119 @@ fn chromium_loads_a_page_intercepted_and_tunnelled() {
     );
     let pac = base64::Engine::encode(&base64::prelude::BASE64_STANDARD, pac);
     let sandbox = if rustix::process::geteuid().is_root() { "--no-sandbox" } else { "" };
-    for (host, mark) in [("a.test", "overt"), ("b.test", "")] {
-        let line = format!(
-            "chromium --headless {sandbox} --user-data-dir=profile-{host} --no-first-run --disable-gpu --disable-quic \
-            --disable-background-networking --disable-component-update --disable-sync \
-            '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' \
-            --proxy-pac-url=data:application/x-ns-proxy-autoconfig;base64,{pac} --dump-dom https://{host}:{}/",
-            nginx.port
+    let line = format!(
+        "chromium --headless {sandbox} --user-data-dir=profile-{port}-{host} --no-first-run --disable-gpu --disable-quic \
+        --disable-background-networking --disable-component-update --disable-sync \
+        '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' \
+        --proxy-pac-url=data:application/x-ns-proxy-autoconfig;base64,{pac} --dump-dom https://{host}:{port}/"
+    );
+    let browser =
+        tool(home, &line).stdout(File::create(proxy.path("dom")).unwrap()).stderr(Stdio::null()).spawn();
+    Running(browser.expect("chromium is not on PATH")).exit();
+    proxy.read("dom")
+}
+
+#[test]
+#[ignore = "needs Chromium, certutil and nginx"]
+fn chromium_loses_an_ad_where_it_is_intercepted_and_only_there() {
+    let (proxy, nginx) =
+        (Overt::start(json!({"rules": [{"remove_elements": ["li.promoted"]}]})), Nginx::start());
+    for (host, mark, has_ad) in [("a.test", "overt", false), ("b.test", "", true)] {
+        let dom = browse(&proxy, host, nginx.port);
+        assert!(
+            dom.contains(&format!(
+                "<li>news</li></ul><script src=\"/mark.js\"></script>{host} marked [{mark}]"
+            )),
+            "{dom}"
         );
-        let browser =
-            tool(home, &line).stdout(File::create(proxy.path("dom")).unwrap()).stderr(Stdio::null()).spawn();
-        Running(browser.expect("chromium is not on PATH")).exit();
-        assert!(proxy.read("dom").contains(&format!("{host} marked [{mark}]")), "{}", proxy.read("dom"));
+        assert_eq!(dom.contains("buy this"), has_ad, "{dom}");
     }
+}
+
+#[test]
+#[ignore = "needs Chromium and certutil"]
+fn chromium_hides_listed_elements_and_still_obeys_the_pages_policy() {
+    let proxy =
+        Overt::with_lists(&[("list", "a.test##.ad\n##.late\n##[title='é<']\nb.test##.other")], json!({}));
+    let strict = "default-src 'none'; script-src 'nonce-n'";
+    for (field, meta, wanted) in [
+        (strict, "img-src *", "story,other,styled"),
+        ("img-src *", strict, "story,other,styled"),
+        (
+            "style-src-elem 'self'; style-src *, default-src * 'nonce-n'",
+            "style-src 'none'",
+            "story,other,styled",
+        ),
+        ("style-src 'unsafe-inline'", "img-src *", "story,other"),
+    ] {
+        let page = format!(
+            "<!doctype html><meta http-equiv=content-security-policy content=\"{meta}\"><meta charset=utf-8>
+            <style>#styled {{ display: none }}</style>
+            <p id=story><p id=ad class=ad><p id=late><p id=odd title='é<'><p id=other class=other><p id=styled>
+            <script nonce=n>
+                late.className = 'la' + 'te';
+                document.title = [...document.querySelectorAll('p')].filter(p => p.checkVisibility()).map(p => p.id);
+            </script>"
+        );
+        let fields = format!("{HTML}Content-Security-Policy: {field}\r\n");
+        let dom = browse(
+            &proxy,
+            "a.test",
+            Origin::answering(Way::Intercepted, answer(&fields, page.as_bytes())).port,
+        );
+        assert!(dom.contains(&format!("<title>{wanted}</title>")), "{field}: {dom}");
+    }
+}
+
+#[test]
+#[ignore = "needs nghttp and nginx"]
+fn nghttp_runs_many_streams_to_nginx_and_each_is_rewritten() {
+    let (proxy, nginx) =
+        (Overt::start(json!({"rules": [{"remove_elements": ["li.promoted"]}]})), Nginx::start());
+    // nghttp knows no proxy, so it is given a port whose connections are already through CONNECT.
+    let (address, port) = (proxy.address, nginx.port);
+    let entrance = Origin::new(Way::Plain, move |wire, _| {
+        let mut far = Wire::new(TcpStream::connect(address).unwrap());
+        far.send(format!("CONNECT a.test:{port} HTTP/1.1\r\n\r\n")).head();
+        wire.splice(far.tcp);
+    });
+    let line = format!(
+        "nghttp -y -t 30 -m 100 -w 10 -H ':authority: a.test:{port}' https://127.0.0.1:{}/",
+        entrance.port
+    );
+    let pages = succeeds(&mut tool(&proxy.folder, &line));
+    assert_eq!((pages.matches("<li>news").count(), pages.contains("buy this")), (100, false));
+}
+
+#[test]
+#[ignore = "needs curl, nginx and Squid"]
+fn squid_as_the_next_proxy_carries_every_kind_of_traffic() {
+    let ((port, held), folder) = (closed_port(), tempfile::tempdir().unwrap());
+    held.set_reuse_address(true).unwrap();
+    let (nginx, plain) = (Nginx::start(), Origin::ok(Way::Plain));
+    // As Debian ships it, it tunnels only to the ports that are listed for TLS.
+    let config = format!(
+        "http_port 127.0.0.1:{port}\nvisible_hostname squid.test\nhosts_file hosts\ndns_nameservers 127.0.0.1\n\
+        pid_filename none\naccess_log none\ncache_log /dev/null\nnetdb_filename none\npinger_enable off\ncache deny all\n\
+        acl tls port {}\nacl login req_header Proxy-Authorization YWw6cEBzcw==\n\
+        http_access deny CONNECT !tls\nhttp_access allow login\nhttp_access deny all\n",
+        nginx.port
+    );
+    fs::write(folder.path().join("squid.conf"), config).unwrap();
+    fs::write(folder.path().join("hosts"), "127.0.0.1 a.test b.test\n").unwrap();
+    // Started as root, it goes on as a user of its own.
+    fs::set_permissions(&folder, PermissionsExt::from_mode(0o755)).unwrap();
+    let squid = tool(&folder, &format!("squid -N -n overt{port} -f squid.conf")).spawn();
+    let _squid = Running(squid.expect("squid is not on PATH"));
+    eventually("squid", || TcpStream::connect(("127.0.0.1", port)).ok());
+
+    let proxy = Overt::start(json!({"upstream": {"proxy": format!("http://al:p%40ss@127.0.0.1:{port}")}}));
+    for (host, root, mark) in [("a.test", "ca-cert.pem", "overt"), ("b.test", "root.pem", "")] {
+        let script = curl(&proxy, &format!("--cacert {root} https://{host}:{}/mark.js", nginx.port));
+        assert!(script.contains(&format!("{host} marked [{mark}]")), "{script}");
+    }
+    assert_eq!(proxy.get(&plain).text(), "ok");
+    let seen = &plain.requests()[0];
+    assert!(seen.field("via").unwrap().contains("squid") && seen.field("proxy-authorization").is_none());
+    assert_eq!(proxy.connect_status("b.test", plain.port), 502);
 }

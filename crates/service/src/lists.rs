@@ -92,7 +92,8 @@ impl Updater {
         let out = tokio::fs::File::from_std(received.reopen()?);
         let head = self.outbound.fetch(url, Download { out, limit: MAX_LIST, progress }).await?;
         let codings = Coding::stack(&head.fields).ok_or(UpdateError::NoList("in an unknown encoding"))?;
-        tokio::task::spawn_blocking(move || keep(received, &codings, &path))
+        let is_labelled_html = head.media_type().eq_ignore_ascii_case(b"text/html");
+        tokio::task::spawn_blocking(move || keep(received, &codings, is_labelled_html, &path))
             .await
             .map_err(io::Error::other)?
     }
@@ -108,7 +109,12 @@ fn draft_of(path: &Path) -> io::Result<NamedTempFile> {
     builder.tempfile_in(folder)
 }
 
-fn keep(mut draft: NamedTempFile, codings: &[Coding], path: &Path) -> Result<Survey, UpdateError> {
+fn keep(
+    mut draft: NamedTempFile,
+    codings: &[Coding],
+    is_labelled_html: bool,
+    path: &Path,
+) -> Result<Survey, UpdateError> {
     for coding in codings.iter().rev() {
         let coded = std::mem::replace(&mut draft, draft_of(path)?);
         let mut content = coding.decoder(BufReader::new(coded))?.take(MAX_LIST + 1);
@@ -116,12 +122,13 @@ fn keep(mut draft: NamedTempFile, codings: &[Coding], path: &Path) -> Result<Sur
         draft.rewind()?;
     }
     let survey = open(draft.path()).and_then(Survey::of).map_err(UpdateError::Unreadable)?;
-    match survey.names + survey.rules {
-        _ if survey.is_markup => {
-            return Err(UpdateError::NoList("a web page; give the address of the raw list"));
-        }
-        0 => return Err(UpdateError::NoList("empty, or has no line that overt can use")),
-        _ => {}
+    let entries = survey.names + survey.rules;
+    // Some servers label every file as HTML, so the label counts only against what hardly reads as a list.
+    if survey.is_markup || (is_labelled_html && survey.skipped >= entries) {
+        return Err(UpdateError::NoList("a web page; give the address of the raw list"));
+    }
+    if entries == 0 {
+        return Err(UpdateError::NoList("empty, or has no line that overt can use"));
     }
     draft.as_file().sync_all()?;
     draft.persist(path).map_err(|failed| failed.error)?;

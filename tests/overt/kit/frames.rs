@@ -27,10 +27,7 @@ impl H2Origin {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        let mut config = Arc::unwrap_or_clone(Identity::site().server_config(rustls::ALL_VERSIONS));
-        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-        let (acceptor, listener) =
-            (TlsAcceptor::from(Arc::new(config)), TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let (acceptor, listener) = (Self::acceptor(), TcpListener::bind("127.0.0.1:0").await.unwrap());
         let origin = Self { port: listener.local_addr().unwrap().port(), accepted: Arc::default() };
         let accepted = origin.accepted.clone();
         tokio::spawn(async move {
@@ -50,6 +47,12 @@ impl H2Origin {
             }
         });
         origin
+    }
+
+    pub(crate) fn acceptor() -> TlsAcceptor {
+        let mut config = Arc::unwrap_or_clone(Identity::site().server_config(rustls::ALL_VERSIONS));
+        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+        Arc::new(config).into()
     }
 
     pub(crate) fn connections(&self) -> usize {
@@ -80,14 +83,18 @@ pub(crate) struct H2Answer {
 }
 
 impl H2Client {
-    pub(crate) async fn new(proxy: &Overt, port: u16) -> Self {
+    /// TLS in which HTTP/2 was agreed.
+    pub(crate) async fn secure(proxy: &Overt, port: u16) -> tokio_rustls::client::TlsStream<TcpStream> {
         let (tcp, mut config) = (proxy.connect("a.test", port).tcp, proxy.trusting());
         config.alpn_protocols = vec![b"h2".into()];
         tcp.set_nonblocking(true).unwrap();
-        let tls = TlsConnector::from(Arc::new(config))
-            .connect("a.test".try_into().unwrap(), TcpStream::from_std(tcp).unwrap());
-        let handshake =
-            h2::client::Builder::new().initial_connection_window_size(1 << 30).handshake(tls.await.unwrap());
+        let connector = TlsConnector::from(Arc::new(config));
+        connector.connect("a.test".try_into().unwrap(), TcpStream::from_std(tcp).unwrap()).await.unwrap()
+    }
+
+    pub(crate) async fn new(proxy: &Overt, port: u16) -> Self {
+        let tls = Self::secure(proxy, port).await;
+        let handshake = h2::client::Builder::new().initial_connection_window_size(1 << 30).handshake(tls);
         let (sender, connection) = handshake.await.unwrap();
         tokio::spawn(connection);
         Self { sender, port }

@@ -1,5 +1,6 @@
 //! Certificates, scripted origins, a raw client, and the proxy as a child process.
 
+mod bodies;
 mod frames;
 mod origin;
 mod pki;
@@ -8,6 +9,7 @@ mod wire;
 
 use std::time::{Duration, Instant};
 
+pub(crate) use bodies::{HTML, answer, coded, encode};
 pub(crate) use frames::{H2Answer, H2Client, H2Origin, content, soon};
 pub(crate) use origin::{Origin, closed_port};
 pub(crate) use pki::{Identity, ROOT, client_config};

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 use rustls::ClientConfig;
@@ -41,7 +41,7 @@ pub(crate) fn succeeds(command: &mut Command) -> String {
 #[track_caller]
 pub(crate) fn fails(command: &mut Command) -> String {
     let stderr = tempfile::NamedTempFile::new().unwrap();
-    let mut child = Running(command.stderr(stderr.reopen().unwrap()).spawn().unwrap());
+    let mut child = Running(command.stdout(Stdio::null()).stderr(stderr.reopen().unwrap()).spawn().unwrap());
     let (status, message) = (child.exit(), fs::read_to_string(&stderr).unwrap());
     assert_eq!((status.code(), message.lines().count()), (Some(1), 1), "{message}");
     message
@@ -74,6 +74,14 @@ impl Overt {
     /// Intercepts `a.test`, trusts [`ROOT`] and finds every `.test` name on loopback, unless `settings` differ.
     pub(crate) fn start(settings: Value) -> Self {
         Self::start_in(Self::prepare(settings), |folder| command(folder, &["--init"]))
+    }
+
+    /// The same, subscribed to a list of each name and text.
+    pub(crate) fn with_lists(lists: &[(&str, &str)], mut settings: Value) -> Self {
+        settings["blocklist_urls"] = lists.iter().map(|(name, _)| *name).collect();
+        let folder = Self::prepare(settings);
+        lists.iter().for_each(|(name, text)| fs::write(folder.path().join(name), text).unwrap());
+        Self::start_in(folder, |folder| command(folder, &["--init"]))
     }
 
     /// A folder with the settings that [`start`](Self::start) would use.
@@ -109,6 +117,21 @@ impl Overt {
         self.signal(signal);
         self.process.exit();
         Self::start_in(self.folder, |folder| command(folder, &[]))
+    }
+
+    /// Changes the settings file, and waits until a SIGHUP has had its outcome. True if it was applied.
+    #[track_caller]
+    pub(crate) fn reload(&self, changes: Value) -> bool {
+        let mut settings = serde_json::from_str(&self.read("overt.yml")).unwrap();
+        merge(&mut settings, changes);
+        fs::write(self.path("overt.yml"), settings.to_string()).unwrap();
+        let earlier = self.read("stderr").len();
+        self.signal(Signal::HUP);
+        eventually("the reload", || {
+            let log = self.read("stderr").split_off(earlier);
+            Some(log.contains("settings reloaded"))
+                .filter(|is_applied| *is_applied || log.contains("reload failed"))
+        })
     }
 
     pub(crate) fn signal(&self, signal: Signal) {
@@ -177,6 +200,18 @@ impl Overt {
     #[track_caller]
     pub(crate) fn get(&self, origin: &Origin) -> Message {
         self.toward(origin).send(origin.request("GET /", "")).message()
+    }
+
+    /// The status of the answer to a CONNECT.
+    #[track_caller]
+    pub(crate) fn connect_status(&self, host: &str, port: u16) -> u16 {
+        self.dial().send(format!("CONNECT {host}:{port} HTTP/1.1\r\n\r\n")).head().status()
+    }
+
+    /// What comes of `answer`, which a plain origin gives to a request for `path` with `fields`.
+    #[track_caller]
+    pub(crate) fn relay(&self, path: &str, fields: &str, answer: impl Into<Vec<u8>>) -> Message {
+        self.ask(Origin::answering(Way::Plain, answer).request(&format!("GET {path}"), fields))
     }
 
     /// Asks for one of overt's own routes.

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustls::{ClientConfig, ClientConnection, Connection, ServerConfig, ServerConnection, Stream};
 
@@ -35,6 +35,10 @@ impl Message {
 
     pub(crate) fn text(&self) -> &str {
         str::from_utf8(&self.body).unwrap()
+    }
+
+    pub(crate) fn bytes(&self) -> Vec<u8> {
+        [self.head.as_bytes(), &self.body].concat()
     }
 
     /// The status, and the error in `Proxy-Status`.
@@ -107,17 +111,43 @@ impl Wire {
         self.tcp.shutdown(Shutdown::Write).unwrap();
     }
 
+    /// Relays between this and `far`, until either ends.
+    pub(crate) fn splice(mut self, mut far: TcpStream) {
+        // TLS cannot be read and written from two threads, so one thread takes turns.
+        for tcp in [&self.tcp, &far] {
+            tcp.set_read_timeout(Some(Duration::from_millis(2))).unwrap();
+        }
+        let (began, mut piece) = (Instant::now(), [0; 1 << 14]);
+        let mut turn = || -> io::Result<()> {
+            far.write_all(&std::mem::take(&mut self.unread))?;
+            let arrived = |read| match read {
+                Ok(0) => Err(ErrorKind::UnexpectedEof.into()),
+                Err(error) if io::Error::kind(&error) == ErrorKind::WouldBlock => Ok(0),
+                read => read,
+            };
+            let count = arrived(self.read(&mut piece))?;
+            far.write_all(&piece[..count])?;
+            let count = arrived(far.read(&mut piece))?;
+            self.try_send(&piece[..count])
+        };
+        while began.elapsed() < PATIENCE && turn().is_ok() {}
+    }
+
     pub(crate) fn reset(self) {
         socket2::SockRef::from(&self.tcp).set_linger(Some(Duration::ZERO)).unwrap();
     }
 
+    fn read(&mut self, piece: &mut [u8]) -> io::Result<usize> {
+        match &mut self.tls {
+            None => self.tcp.read(piece),
+            Some(Connection::Client(tls)) => Stream::new(tls, &mut self.tcp).read(piece),
+            Some(Connection::Server(tls)) => Stream::new(tls, &mut self.tcp).read(piece),
+        }
+    }
+
     fn fill(&mut self) -> io::Result<usize> {
         let mut piece = [0; 1 << 14];
-        let count = match &mut self.tls {
-            None => self.tcp.read(&mut piece),
-            Some(Connection::Client(tls)) => Stream::new(tls, &mut self.tcp).read(&mut piece),
-            Some(Connection::Server(tls)) => Stream::new(tls, &mut self.tcp).read(&mut piece),
-        };
+        let count = self.read(&mut piece);
         // A wait that runs out must never pass for the end that a test expects.
         assert!(!matches!(&count, Err(error) if error.kind() == ErrorKind::WouldBlock), "nothing came");
         self.unread.extend(&piece[..*count.as_ref().unwrap_or(&0)]);

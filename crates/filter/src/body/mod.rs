@@ -28,9 +28,16 @@ pub type Modifier =
 
 /// Why a body is passed on as it came.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-enum Unfit {
+#[expect(missing_docs, reason = "each has its message")]
+pub enum Unfit {
     #[error("it would pass limits.rewrite_body or limits.rewrite_memory")]
     OverBudget,
+    #[error("it took too long to arrive")]
+    Slow,
+    #[error("it is only a part of the content")]
+    Partial,
+    #[error("its encoding is not known")]
+    UnknownCoding,
     #[error("it is not in the encoding that it is labelled with")]
     Mislabelled,
     #[error("it is not valid JSON")]
@@ -59,37 +66,36 @@ impl Rewriter {
         Self { modifier, budget: Budget::new(per_body, total) }
     }
 
-    /// A place to gather the body of `response`, if anything is to be done to it, and can be.
+    /// A place to gather the body of `response`, if anything is to be done to it.
     pub fn hold(
         &self,
         plan: &Plan,
         hiding: impl FnOnce() -> Option<Hiding>,
         response: &ResponseHead,
-    ) -> Option<HeldBody> {
-        let media = Media::of(response.media_type())?;
+    ) -> Option<Result<HeldBody, Unfit>> {
+        let media = Media::of(response.media_type()).filter(|_| response.length != Length::None)?;
         let hiding = (media == Media::Html).then(hiding).flatten();
         let modifier = self.modifier.as_ref().filter(|_| media::is_for_modifier(response.media_type()));
         let has_rules = hiding.is_some() || plan.0.iter().any(|step| text::concerns(&step.rule, media));
-        if !(has_rules || modifier.is_some()) || !self.can_hold(response) {
-            return None;
-        }
-        Some(HeldBody {
-            codings: Coding::stack(&response.fields)?,
-            edits: has_rules.then(|| text::Edits { plan: plan.clone(), hiding, media }),
-            modifier: modifier.cloned(),
-            body: self.budget.body(),
+        (has_rules || modifier.is_some()).then(|| {
+            Ok(HeldBody {
+                codings: self.codings(response)?,
+                edits: has_rules.then(|| text::Edits { plan: plan.clone(), hiding, media }),
+                modifier: modifier.cloned(),
+                body: self.budget.body(),
+            })
         })
     }
 
-    fn can_hold(&self, response: &ResponseHead) -> bool {
-        let fits = match response.length {
-            Length::None => false,
-            Length::Exact(length) => length <= self.budget.per_body() as u64,
-            Length::Marked | Length::UntilClose => true,
-        };
+    /// What is to be undone, unless the head already shows that the body cannot be rewritten.
+    fn codings(&self, response: &ResponseHead) -> Result<Vec<Coding>, Unfit> {
         let is_chunked = |coding: &[u8]| coding.eq_ignore_ascii_case(b"chunked");
-        fits && response.status != StatusCode::PARTIAL_CONTENT
-            && response.fields.list(Known::TransferEncoding).all(is_chunked)
+        match response.length {
+            Length::Exact(length) if length > self.budget.per_body() as u64 => Err(Unfit::OverBudget),
+            _ if response.status == StatusCode::PARTIAL_CONTENT => Err(Unfit::Partial),
+            _ if !response.fields.list(Known::TransferEncoding).all(is_chunked) => Err(Unfit::UnknownCoding),
+            _ => Coding::stack(&response.fields).ok_or(Unfit::UnknownCoding),
+        }
     }
 }
 
@@ -102,10 +108,9 @@ pub struct HeldBody {
 }
 
 impl HeldBody {
-    /// Adds what has arrived. False, with nothing added, if that would pass a limit.
-    #[must_use]
-    pub fn append(&mut self, data: &[u8]) -> bool {
-        self.body.append(data).is_ok()
+    /// Adds all that has arrived, or nothing if that would pass a limit.
+    pub fn append(&mut self, data: &[u8]) -> Result<(), Unfit> {
+        self.body.append(data)
     }
 
     /// What to send to the client.
@@ -117,20 +122,21 @@ impl HeldBody {
     ///
     /// A body that cannot be rewritten, or that nothing changes, stays exactly as the origin sent it. One whose
     /// end is not `is_confirmed` may be cut, so it is given no length, and the modifier does not see it.
+    /// Returns why the rules were not applied, if they were not.
     pub fn rewrite(
         &mut self,
         (domain, request): (&Host, &RequestHead),
         response: &mut ResponseHead,
         is_confirmed: bool,
-    ) -> Result<(), ModifierError> {
-        let report = |reason: &Unfit| {
-            tracing::debug!(%domain, url = %request.path().escape_ascii(), %reason, "body not rewritten");
+    ) -> Result<Option<Unfit>, ModifierError> {
+        let decoded = match coding::undo(&self.codings, &self.body) {
+            Ok(decoded) => decoded,
+            Err(unfit) => return Ok(Some(unfit)),
         };
-        let Ok(decoded) = coding::undo(&self.codings, &self.body).inspect_err(report) else { return Ok(()) };
         let original = decoded.as_ref().unwrap_or(&self.body);
 
-        let edited = self.edits.as_ref().map(|edits| edits.apply(original, response).inspect_err(report));
-        let mut new = edited.and_then(Result::ok).flatten();
+        let edited = self.edits.as_ref().map_or(Ok(None), |edits| edits.apply(original, response));
+        let (unfit, mut new) = (edited.as_ref().err().copied(), edited.unwrap_or_default());
         if let Some(modifier) = self.modifier.as_ref().filter(|_| is_confirmed) {
             let current = new.as_ref().unwrap_or(original);
             let modified = modifier(domain, request, response, current.bytes().to_vec())?;
@@ -142,7 +148,7 @@ impl HeldBody {
             describe_new_body(response, is_confirmed.then_some(new.bytes().len()));
             self.body = new;
         }
-        Ok(())
+        Ok(unfit)
     }
 }
 

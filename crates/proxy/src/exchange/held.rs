@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use overt_filter::HeldBody;
+use overt_filter::{HeldBody, Unfit};
 use overt_http::{BodySource, Error, Fields, Frame, ResponseHead};
 use overt_net::Buffer;
 use tokio::sync::Semaphore;
@@ -37,39 +37,41 @@ impl<'a, S: BodySource> Held<'a, S> {
     ) -> Result<(ResponseHead, Self), Failure> {
         let deadline = Instant::now() + MAX_HOLD.min(relay.client.proxy.timeouts.idle.0 / 2);
         let (mut overflow, mut trailers, mut is_confirmed) = (Vec::new(), None, true);
-        let is_whole = loop {
+        let mut unfit = loop {
             match source.next().map_err(Failure::BadResponse)? {
-                Some(Frame::Data(data)) if body.append(data) => {}
                 Some(Frame::Data(data)) => {
-                    overflow.extend_from_slice(data);
-                    break false;
+                    if let Err(unfit) = body.append(data) {
+                        overflow.extend_from_slice(data);
+                        break Some(unfit);
+                    }
                 }
                 Some(Frame::End(fields)) => {
                     trailers = fields;
-                    break true;
+                    break None;
                 }
                 None => match timeout_at(deadline, relay.client.traffic.to_client.wait_for(source)).await {
                     Ok(Ok(())) => {}
                     Ok(Err(Error::UnconfirmedEnd)) => {
                         is_confirmed = false;
-                        break true;
+                        break None;
                     }
                     Ok(Err(error)) => return Err(Failure::BadResponse(error)),
-                    Err(_) => break false,
+                    Err(_) => break Some(Unfit::Slow),
                 },
             }
         };
-        if is_whole {
+        if unfit.is_none() {
             let (domain, request) =
                 (relay.attempt.link.route().domain().clone(), relay.attempt.request.clone());
             let permit = REWRITING.acquire().await;
             let rewriting = tokio::task::spawn_blocking(move || {
                 let _permit = permit;
-                body.rewrite((&domain, &request), &mut head, is_confirmed).map(|()| (head, body))
+                body.rewrite((&domain, &request), &mut head, is_confirmed).map(|unfit| (head, body, unfit))
             });
-            (head, body) =
+            (head, body, unfit) =
                 rewriting.await.unwrap_or_else(|_| Err("it panicked".into())).map_err(Failure::Modifier)?;
         }
+        unfit.inspect(|unfit| relay.log_unfit(*unfit));
         Ok((
             head,
             Self {

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use overt_filter::Unfit;
 use overt_http::h1::MAX_RESPONSE_HEAD;
 use overt_http::{
     BodySource, Fields, Gauge, Known, PumpError, Responder, ResponseHead, ResponseSource, StatusCode, pump,
@@ -60,15 +61,17 @@ impl Relay<'_> {
         self.client.count_changes(plan);
 
         let hiding = || proxy.setup.load().policy.lists().hiding(link.site(), request);
+        let room = proxy.rewriter.hold(plan, hiding, &head);
         let (body, gauge) = (response, &self.client.traffic.to_client);
-        let (body_bytes, pumped) = match proxy.rewriter.hold(plan, hiding, &head) {
-            None => send(head, body, responder, gauge).await,
-            Some(room) => {
-                let (head, mut held) = Box::pin(Held::gather(self, head, room, body)).await?;
-                self.client.count_changes(plan);
-                Box::pin(send(head, &mut held, responder, gauge)).await
-            }
-        };
+        let (body_bytes, pumped) =
+            match room.and_then(|room| room.inspect_err(|unfit| self.log_unfit(*unfit)).ok()) {
+                None => send(head, body, responder, gauge).await,
+                Some(room) => {
+                    let (head, mut held) = Box::pin(Held::gather(self, head, room, body)).await?;
+                    self.client.count_changes(plan);
+                    Box::pin(send(head, &mut held, responder, gauge)).await
+                }
+            };
         match pumped {
             Ok(()) => {}
             Err(PumpError::Sink(error)) => return Err(Failure::Undelivered(error)),
@@ -83,6 +86,11 @@ impl Relay<'_> {
             }
         }
         Ok(Delivered { body_bytes, ..delivered })
+    }
+
+    pub(super) fn log_unfit(&self, reason: Unfit) {
+        let (domain, url) = (self.attempt.link.route().domain(), self.attempt.request.path().escape_ascii());
+        tracing::debug!(%domain, %url, %reason, "body not rewritten");
     }
 
     /// Passes interim heads on until the final one comes.
