@@ -10,7 +10,7 @@ const HIDDEN: &str = "{display:none!important}";
 fn a_page_gets_the_selectors_for_its_site_less_the_exceptions() {
     let many: String = (0..2000).map(|number| format!("##.filler{number}\n")).collect();
     let list = format!(
-        "A.TEST##.ad\nb.test##.other\n###promo\n##.spared\na.test#@#.spared\n{many}##.present > i\n##.absent"
+        "A.TEST##.ad\nb.test##.other\n###promo\n##.x\n#@#.x\n##.spared\na.test#@#.spared\n{many}##.present > i\n##.absent"
     );
     let proxy = Overt::with_lists(&[("list", &list)], json!({}));
     let page = proxy.relay("/", "", answer(HTML, b"<title>t</title><p class='x present spared'>"));
@@ -24,17 +24,20 @@ fn a_page_gets_the_selectors_for_its_site_less_the_exceptions() {
 
 #[test]
 fn what_is_no_page_or_has_nothing_to_hide_is_left_alone() {
-    let list = "a.test##.ad\n##.all\n@@/spared$generichide\na.test#@#.all";
+    let list = "a.test##.ad\n##.all\n@@/spared$generichide\na.test#@#.all\n@@||shown.test^$elemhide";
     let proxy = Overt::with_lists(&[("list", list)], json!({"allowlist": ["ok.test"]}));
     for (fields, sent) in [
         ("", answer(HTML, b"{\"json\": \"<p>\"}")),
         ("", answer("Content-Type: text/plain\r\n", b"<p class=ad>")),
+        ("", answer(HTML, b"<?xml version='1.0'?><rss/>")),
+        ("", answer(&format!("{HTML}Content-Disposition: attachment\r\n"), b"<html>")),
+        ("X-Requested-With: XMLHttpRequest\r\n", answer(HTML, b"<tr>")),
         ("Sec-Fetch-Dest: empty\r\n", answer(HTML, b"<li class=ad>")),
     ] {
         assert_eq!(proxy.relay("/", fields, sent.clone()).bytes(), sent);
     }
     let endless = Origin::answering(Way::Plain, format!("HTTP/1.1 200 OK\r\n{HTML}\r\n<p>"));
-    for url in ["b.test/spared", "ok.test/"] {
+    for url in ["b.test/spared", "ok.test/", "shown.test/"] {
         let url = url.replace('/', &format!(":{}/", endless.port));
         let mut wire = proxy.dial();
         wire.send(format!("GET http://{url} HTTP/1.1\r\nHost: x\r\n\r\n")).head();
@@ -44,13 +47,13 @@ fn what_is_no_page_or_has_nothing_to_hide_is_left_alone() {
 
 #[test]
 fn each_policy_is_widened_and_cannot_come_back_with_a_304() {
-    let proxy = Overt::with_lists(&[("list", "##p")], json!({}));
+    let proxy = Overt::with_lists(&[("list", "##.p")], json!({}));
     let fields = format!(
         "{HTML}content-security-policy: style-src 'self', img-src *\r\nETag: \"1\"\r\nLast-Modified: x\r\n\
         Content-Security-Policy-Report-Only: default-src 'none'\r\n"
     );
     let page = proxy.relay("/", "", answer(&fields, b"<p>"));
-    let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, format!("p{HIDDEN}").as_bytes());
+    let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, format!(".p{HIDDEN}").as_bytes());
     let hash = format!("'sha256-{}'", base64::Engine::encode(&base64::prelude::BASE64_STANDARD, digest));
     assert_eq!(page.field("content-security-policy").unwrap(), format!("style-src 'self' {hash}, img-src *"));
     assert_eq!(

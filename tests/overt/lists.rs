@@ -52,7 +52,7 @@ fn the_strongest_entry_decides_and_explain_names_its_list() {
 
 #[test]
 fn url_rules_go_by_the_type_and_the_page_of_each_request() {
-    let list = "/ad.js$script\n/third$third-party\n/here$domain=b.test\n/pixel\n@@/pixel?own\n||a.test^$websocket\n/nav$document,3p";
+    let list = "/ad.js$script\n/third$third-party\n/here$domain=b.test\n/pixel\n@@/pixel?own\n||a.test^$websocket\n/nav$document,3p\n/re\\D$/\n@@||own.test^$document";
     let proxy = Overt::with_lists(&[("list", list)], json!({}));
     for way in WAYS {
         let origin = Origin::ok(way);
@@ -67,6 +67,10 @@ fn url_rules_go_by_the_type_and_the_page_of_each_request() {
             ("/here", "Origin: https://www.b.test\r\n", 403),
             ("/here", "Origin: null\r\n", 200),
             ("/PIXEL?1", "", 403),
+            ("/pixel", "Referer: https://www.own.test:1/\r\n", 200),
+            ("/pixel", "Accept: text/html,*/*\r\n", 200),
+            ("/REx", "", 403),
+            ("/re1", "", 200),
             ("/pixel?own", "", 200),
             ("/nav", "Sec-Fetch-Dest: document\r\nReferer: https://b.test/\r\n", 200),
             ("/", "Connection: upgrade\r\nUpgrade: websocket\r\n", 403),

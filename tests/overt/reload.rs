@@ -42,6 +42,9 @@ fn nothing_of_bad_settings_is_applied() {
         assert_eq!(proxy.get(&origin).text(), "ok");
         assert!(proxy.reload(undo) && proxy.reload(json!({"blocklist": []})));
     }
+    fs::write(proxy.path("overt.yml"), "").unwrap();
+    proxy.signal(Signal::HUP);
+    proxy.logs(&["reload failed", "is empty"]);
     fs::remove_file(proxy.path("overt.yml")).unwrap();
     proxy.signal(Signal::HUP);
     proxy.logs(&["reload failed", "cannot read the settings"]);

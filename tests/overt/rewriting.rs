@@ -32,7 +32,13 @@ fn the_charset_is_kept_wherever_it_was_declared() {
     through("text/html; charset=utf-16", &|text| utf16(text, u16::to_le_bytes));
     through("text/html; charset=koi8-r", &|text| format!("\u{feff}{text}").into());
     through("text/html; charset=utf-8", &|text| [b"\xff\xf8", text.as_bytes(), b"\xc3"].concat());
-    through("text/html; charset=sjis", &|text| [b"\x81 \xff", &*SHIFT_JIS.encode(text).0].concat());
+    through("text/html", &|text| WINDOWS_1251.encode(&format!("<?xml encoding='cp1251'?>{text}")).0.into());
+    through("text/html", &|text| {
+        WINDOWS_1251.encode(&format!("<meta charset><meta charset=cp1251>{text}")).0.into()
+    });
+    through("text/html; charset=sjis", &|text| {
+        [b"\x81 \xff\xed\x40\xf0\x40", &*SHIFT_JIS.encode(text).0].concat()
+    });
 }
 
 #[test]
@@ -83,6 +89,7 @@ fn what_cannot_be_rewritten_arrives_exactly_as_it_was_sent() {
         (answer(HTML, &[ads(1), "<div>".repeat(1100).into()].concat()), "nest too deeply"),
         (answer(HTML, &ads(5000)), "would pass limits"),
         (answer(HTML, &ads(6000)), "would pass limits"),
+        (coded("deflate", &encode("zlib", &ads(1)).repeat(2)), "not in the encoding"),
         (coded("dcb", &ads(1)), "not known"),
     ]) {
         assert!(proxy.relay(&format!("/{index}"), "", sent.clone()).bytes() == sent, "{reason}");
@@ -107,6 +114,13 @@ fn a_body_with_a_doubtful_end_is_rewritten_and_stays_doubtful() {
     let mut wire = proxy.toward(&origin);
     assert_eq!(wire.send(origin.request("GET /", "")).head().field("content-length"), None);
     assert_eq!(wire.rest(), (b"ab".into(), Some(std::io::ErrorKind::UnexpectedEof)));
+}
+
+#[test]
+fn a_304_does_not_make_a_weakened_tag_strong_again() {
+    let got =
+        start(json!({})).relay("/", "If-None-Match: W/\"1\"\r\n", "HTTP/1.1 304 Same\r\nETag: \"1\"\r\n\r\n");
+    assert_eq!(got.field("etag"), Some("W/\"1\""));
 }
 
 #[test]

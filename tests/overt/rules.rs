@@ -67,6 +67,7 @@ fn a_mistake_names_its_rule() {
         (json!({"remove_elements": ["div["]}), "remove_elements: \"div[\""),
         (json!({"remove_elements": ["a:hover"]}), "pseudo-class"),
         (json!({"remove_json": ["items[0]"]}), "is not a JSONPath"),
+        (json!({"remove_json": ["$[?@.id == 1234567890123456789]"]}), "2^53"),
         (json!({"remove_json": ["$"]}), "whole document"),
         (json!({"replace": [{"find": "(", "with": ""}]}), "unclosed group"),
         (json!({"paths": ["feed"]}), "must begin with /"),

@@ -247,7 +247,11 @@ impl<'a> Builder<'a> {
                 let form = std::mem::take(&mut self.is_in_form).then(|| self.find(Form, Kind::ends_scope));
                 if let Some(depth) = form.flatten() {
                     self.close_while(|open| matches!(open, Paragraph | Item | Definition | Option));
-                    self.untangle(depth, self.tag.clone());
+                    if depth + 1 == self.open.len() {
+                        return self.pop(self.tag.clone(), false);
+                    }
+                    self.open[depth].1 = EndedForm;
+                    self.page.crossings.push((self.tag.start, self.open[depth].0));
                 }
                 return;
             }
@@ -289,6 +293,9 @@ impl<'a> Builder<'a> {
             } else {
                 self.pop(end..end, true);
             }
+        }
+        if !blocks.is_empty() {
+            self.page.crossings.push((place.start, self.open[depth].0));
         }
         self.pop(place.clone(), place.is_empty());
         for (id, kind) in blocks.into_iter().rev() {
@@ -355,6 +362,9 @@ impl<'a> Builder<'a> {
             self.dangling.retain(|inner| *inner < id);
         } else if is_cut_short && kind.is_formatting() && self.dangling.len() < MAX_DANGLING {
             self.dangling.push(id);
+        }
+        if self.current() == Kind::EndedForm {
+            self.pop(end_tag.end..end_tag.end, false);
         }
     }
 

@@ -25,6 +25,8 @@ pub(crate) enum Kind {
     Item,
     Definition,
     Form,
+    /// A form past its end tag, which lasts as long as the element that was then open in it.
+    EndedForm,
     Button,
     Object,
     Select,
@@ -92,7 +94,7 @@ impl Kind {
             b"select" => Self::Select,
             b"option" => Self::Option,
             b"optgroup" => Self::OptionGroup,
-            b"rb" | b"rp" | b"rt" => Self::Ruby,
+            b"rb" | b"rp" | b"rt" | b"rtc" => Self::Ruby,
             b"a" | b"nobr" => Self::Anchor,
             b"b" | b"big" | b"code" | b"em" | b"font" | b"i" | b"s" | b"small" | b"strike" | b"strong"
             | b"tt" | b"u" => Self::Formatting,
@@ -145,7 +147,10 @@ impl Kind {
     /// Whether the end tag of an inline element cannot close it.
     pub(crate) fn is_special(self) -> bool {
         !self.is_formatting()
-            && !matches!(self, Self::Option | Self::OptionGroup | Self::Ruby | Self::Foreign | Self::Other)
+            && !matches!(
+                self,
+                Self::Option | Self::OptionGroup | Self::Ruby | Self::EndedForm | Self::Foreign | Self::Other
+            )
     }
 
     /// Whether it hides the elements around it from the tags within it.

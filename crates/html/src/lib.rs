@@ -15,5 +15,5 @@ mod selector;
 
 pub use element::Element;
 pub use page::{Page, Syntax, TooComplex};
-pub use scan::declared_charset;
+pub use scan::declared_charsets;
 pub use selector::Selectors;

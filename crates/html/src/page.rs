@@ -29,6 +29,8 @@ pub struct TooComplex;
 pub struct Page<'a> {
     pub(crate) source: &'a [u8],
     pub(crate) nodes: Vec<Node<'a>>,
+    /// Each place at which an element was closed from within a child that stayed open.
+    pub(crate) crossings: Vec<(u32, Id)>,
     steps_left: Cell<usize>,
 }
 
@@ -54,6 +56,12 @@ pub(crate) struct Node<'a> {
     pub(crate) last_child: Id,
 }
 
+impl Node<'_> {
+    fn end_tag(&self) -> Vec<u8> {
+        [b"</", self.name, b">"].concat()
+    }
+}
+
 impl<'a> Page<'a> {
     /// About the memory that reading `source` takes.
     pub fn footprint(source: &[u8]) -> usize {
@@ -65,7 +73,7 @@ impl<'a> Page<'a> {
         u32::try_from(source.len()).map_err(|_| TooComplex)?;
         let steps = BASE_STEPS.saturating_add(source.len().saturating_mul(STEPS_PER_BYTE));
         let nodes = Vec::with_capacity(most_elements(source));
-        build::tree(Self { source, nodes, steps_left: Cell::new(steps) }, syntax)
+        build::tree(Self { source, nodes, crossings: Vec::new(), steps_left: Cell::new(steps) }, syntax)
     }
 
     /// Every element, those that no tag spells out included.
@@ -91,7 +99,7 @@ impl<'a> Page<'a> {
                 let mend =
                     if place.start > cut.end { self.mend_before(&element, cut.end) } else { Vec::new() };
                 cut = place.start.max(cut.end)..place.end;
-                edit(cut.clone(), &mend)?;
+                edit(cut.clone(), &[mend, self.end_tags_within(&cut)].concat())?;
             } else if place.start < cut.end {
                 // Misnested tags opened it inside what was cut, and it lives on.
                 edit(cut.end..cut.end, &self.source[place.start..element.node.content as usize])?;
@@ -105,7 +113,7 @@ impl<'a> Page<'a> {
         let node = element.node;
         let previous = &self.nodes[node.previous as usize];
         if node.previous != 0 && previous.is_cut_short && previous.end == node.start {
-            return [b"</", previous.name, b">"].concat();
+            return previous.end_tag();
         }
         // A lone `<`, or part of a character reference, must not meet the text behind the cut.
         let before = &self.source[kept..node.start as usize];
@@ -113,6 +121,14 @@ impl<'a> Page<'a> {
             Some(at) if before[at] == b'&' || before.ends_with(b"<") => b"<!---->".into(),
             _ => Vec::new(),
         }
+    }
+
+    /// The end tags of the elements that begin ahead of `cut`, and are closed inside it.
+    fn end_tags_within(&self, cut: &Range<usize>) -> Vec<u8> {
+        let first_from = |place: usize| self.crossings.partition_point(|(at, _)| (*at as usize) < place);
+        let inside = &self.crossings[first_from(cut.start)..first_from(cut.end)];
+        let closed = inside.iter().map(|(_, id)| &self.nodes[*id as usize]);
+        closed.filter(|node| (node.start as usize) < cut.start).flat_map(Node::end_tag).collect()
     }
 
     /// Takes `steps` from the allowance. False once that is used up.

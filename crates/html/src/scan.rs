@@ -49,7 +49,7 @@ impl<'a> Scanner<'a> {
             }
             [b'<', b'!', ..] if starts_with(rest, b"<!doctype") => (Token::Doctype, through(b">")),
             [b'<', b'!' | b'?' | b'/', ..] => (Token::Comment, through(b">")),
-            [_, text @ ..] => (Token::Text, 1 + memchr(b'<', text).unwrap_or(text.len())),
+            [_, text @ ..] => (Token::Text, 1 + find_near(b'<', text).unwrap_or(text.len())),
         };
         self.at += length;
         Some((token, self.at - length..self.at))
@@ -75,8 +75,16 @@ fn tag(text: &[u8]) -> Option<(&[u8], usize, bool)> {
     let (name, rest) = text.split_at(text.iter().position(|byte| ends_name(*byte))?);
     let mut attributes = Attributes(rest);
     attributes.by_ref().for_each(drop);
-    let gap = memchr(b'>', attributes.0)?;
+    let gap = attributes.0.iter().position(|byte| *byte == b'>')?;
     Some((name, text.len() - attributes.0.len() + gap + 1, attributes.0[..gap].ends_with(b"/")))
+}
+
+/// Finds a byte that is most often too near to be worth the set-up of a vector search.
+#[inline]
+fn find_near(byte: u8, text: &[u8]) -> Option<usize> {
+    const NEAR: usize = 32;
+    let (near, far) = text.split_at(NEAR.min(text.len()));
+    memchr::arch::all::memchr::One::new(byte).find(near).or_else(|| Some(NEAR + memchr(byte, far)?))
 }
 
 fn comment_length(text: &[u8]) -> usize {
@@ -140,7 +148,7 @@ impl<'a> Iterator for Attributes<'a> {
         let value;
         (value, self.0) = match rest.trim_ascii_start().strip_prefix(b"=").map(<[u8]>::trim_ascii_start) {
             None => (&[][..], rest),
-            Some([quote @ (b'"' | b'\''), rest @ ..]) => match memchr(*quote, rest) {
+            Some([quote @ (b'"' | b'\''), rest @ ..]) => match find_near(*quote, rest) {
                 Some(end) => (&rest[..end], &rest[end + 1..]),
                 None => (rest, &[][..]),
             },
@@ -152,10 +160,10 @@ impl<'a> Iterator for Attributes<'a> {
     }
 }
 
-/// The label in the first `<meta>` that has one (§13.2.3.2).
-pub fn declared_charset(source: &[u8]) -> Option<&[u8]> {
+/// The label in each `<meta>` that has one (§13.2.3.2).
+pub fn declared_charsets(source: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut scanner = Scanner::new(source);
-    std::iter::from_fn(|| scanner.next(false)).find_map(|(token, place)| {
+    std::iter::from_fn(move || scanner.next(false)).filter_map(move |(token, place)| {
         if !matches!(token, Token::Start { name, .. } if name.eq_ignore_ascii_case(b"meta")) {
             return None;
         }

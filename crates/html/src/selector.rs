@@ -22,21 +22,26 @@ pub struct Selectors(Vec<SelectorList<Grammar>>);
 impl Selectors {
     /// Adds a selector, or several with commas between them. An error says what is wrong with `text`.
     pub fn add(&mut self, text: &str) -> Result<(), &'static str> {
-        let has_both = |(open, close)| text.contains(open) == text.contains(close);
-        // CSS closes what is left open at the end, but here that is a slip, and may widen the match.
-        let is_closed =
-            [('[', ']'), ('(', ')')].into_iter().all(has_both) || text.contains(['"', '\'', '\\']);
-        if !is_closed || text.matches('(').count() > MAX_PARENTHESES {
-            return Err("has brackets that are not closed, or too many");
+        if text.matches('(').count() > MAX_PARENTHESES {
+            return Err("has too many parentheses");
         }
-        let mut input = ParserInput::new(text);
-        let list = SelectorList::parse(&Grammar, &mut cssparser::Parser::new(&mut input), ParseRelative::No);
-        self.0.push(list.map_err(|error| match error.kind {
-            cssparser::ParseErrorKind::Custom(SelectorParseErrorKind::UnsupportedPseudoClassOrElement(_)) => {
-                "has a pseudo-class or pseudo-element that a page's source cannot show"
-            }
-            _ => "is not a CSS selector",
-        })?);
+        let parse = |text: &str| {
+            let mut input = ParserInput::new(text);
+            SelectorList::parse(&Grammar, &mut cssparser::Parser::new(&mut input), ParseRelative::No).map_err(
+                |error| match error.kind {
+                    cssparser::ParseErrorKind::Custom(
+                        SelectorParseErrorKind::UnsupportedPseudoClassOrElement(_),
+                    ) => "has a pseudo-class or pseudo-element that a page's source cannot show",
+                    _ => "is not a CSS selector",
+                },
+            )
+        };
+        // CSS closes what is left open at the end, but here that is a slip. It would swallow one more selector.
+        let list = parse(text)?;
+        if !parse(&format!("{text},a")).is_ok_and(|longer| longer.len() > list.len()) {
+            return Err("has a bracket or a quote that is not closed");
+        }
+        self.0.push(list);
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! Cutting elements out of source, judged by html5ever's reading of the same source.
 #![allow(clippy::unwrap_used)]
 
-use overt_html::{Page, Selectors, Syntax, TooComplex, declared_charset};
+use overt_html::{Page, Selectors, Syntax, TooComplex, declared_charsets};
 use proptest::prelude::*;
 use proptest::sample::select;
 use scraper::Html;
@@ -60,7 +60,7 @@ fn an_element_with_no_end_tag_ends_where_a_browser_ends_it() {
             "[<tr class=ad><td>a]<tr><td>b",
             "<template>[<td class=ad>a]<td>b</template>",
             "<select>[<option class=ad>a]<optgroup>[<option class=ad>b]</select>c",
-            "<ruby>a[<rt class=ad>b]<rp>c</ruby>",
+            "<ruby>a[<rt class=ad>b]<rp>c</rp>[<rtc class=ad>d]<rb>e</ruby>",
             "<!doctype html>[<p class=ad>a]<table></table>",
             "[<p class=ad>a<table></table>]<p>",
             "[<h1 class=ad>a</h2>]b",
@@ -81,6 +81,10 @@ fn misnested_tags_lose_nothing_beside_the_element() {
             "<p><b>a<p>[<span class=ad>b]</b>c",
             "<table>[<form class=ad>]<tr><td>a</td></tr></form></table>",
             "<form><form class=ad>a</form>",
+            "<form>[</form>|<div class=ad>a</form></div>]<form>b</form>",
+            "[<form class=ad><div></form>a</div>]b",
+            "<b><i>a<div>[</i></b>|<p class=ad>b</i></b></p>]c</div>",
+            "<a>a[</a>|<div class=ad><a>b</a></div>]c",
             "<div><td class=ad>a</div>",
             "<p>a[</p>|<div class=ad>b</div>]c",
         ],
@@ -126,9 +130,20 @@ fn xhtml_closes_what_its_tags_say() {
 
 #[test]
 fn what_is_no_usable_selector_is_refused() {
-    for text in
-        ["", "div[", "div[a", "a >", "a,", ":is(a, ])", "a:hover", "a::before", "a{}", &":not(".repeat(9999)]
-    {
+    for text in [
+        "",
+        "div[",
+        "div[a",
+        "a[b='c'",
+        ":not(a",
+        "a >",
+        "a,",
+        ":is(a, ])",
+        "a:hover",
+        "a::before",
+        "a{}",
+        &":not(".repeat(9999),
+    ] {
         assert!(Selectors::default().add(text).is_err(), "{text}");
     }
 }
@@ -146,7 +161,7 @@ fn the_charset_is_found_in_either_kind_of_meta() {
         "<!-- <meta charset=a> --><meta name=x content='charset=b'><META CHARSET='gbk'/>",
         "<meta content=\"text/html; Charset = 'gbk'\" http-equiv=content-type>",
     ] {
-        assert_eq!(declared_charset(source.as_bytes()), Some(&b"gbk"[..]));
+        assert_eq!(declared_charsets(source.as_bytes()).next(), Some(&b"gbk"[..]));
     }
 }
 

@@ -115,7 +115,7 @@ impl Policy {
         if let Listing::Blocked(listed) = listing {
             return Screening { plan: Plan::default(), block: Some(listed.to_string()), is_allowed: false };
         }
-        let plan = self.rules.plan(site.host, request);
+        let plan = self.rules.plan(site.host, request, self.lists.may_hide());
         let block = plan.blocker().map(|rule| format!("the rule {rule:?} blocks it"));
         Screening { plan, block, is_allowed: matches!(listing, Listing::Allowed(_)) }
     }

@@ -124,11 +124,11 @@ fn keep(
     let survey = open(draft.path()).and_then(Survey::of).map_err(UpdateError::Unreadable)?;
     let entries = survey.names + survey.rules;
     // Some servers label every file as HTML, so the label counts only against what hardly reads as a list.
-    if survey.is_markup || (is_labelled_html && survey.skipped >= entries) {
+    if survey.is_markup || (is_labelled_html && survey.unreadable >= entries) {
         return Err(UpdateError::NoList("a web page; give the address of the raw list"));
     }
-    if entries == 0 {
-        return Err(UpdateError::NoList("empty, or has no line that overt can use"));
+    if entries == 0 || survey.unreadable > entries {
+        return Err(UpdateError::NoList("empty, or has few lines that overt can read"));
     }
     draft.as_file().sync_all()?;
     draft.persist(path).map_err(|failed| failed.error)?;

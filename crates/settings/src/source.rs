@@ -46,6 +46,13 @@ impl FromStr for Source {
         match text.trim() {
             "" => Err(wrong),
             url if url.contains("://") => Some(url.parse()?).filter(Url::is_web).map(Self::Url).ok_or(wrong),
+            // A login with no scheme ahead of it, which an error about a file would quote.
+            text if text
+                .split_once('@')
+                .is_some_and(|(login, _)| login.contains(':') && !login.contains(['/', '\\'])) =>
+            {
+                Err(wrong)
+            }
             path => Ok(Self::File(path.into())),
         }
     }

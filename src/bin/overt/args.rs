@@ -117,6 +117,18 @@ impl Args {
         Self { config: self.file(), ..self.clone() }
     }
 
+    /// The settings for a reload. A file that is empty is likely being saved, and would turn every guard off.
+    #[cfg(unix)]
+    pub(crate) fn reread(&self) -> Result<Settings, Failure> {
+        match self.file().filter(|file| file.metadata().is_ok_and(|file| file.len() == 0)) {
+            Some(file) => {
+                Err(format!("{} is empty: write {{}} in it to go back to the defaults", file.display())
+                    .into())
+            }
+            None => self.settings(),
+        }
+    }
+
     pub(crate) fn settings(&self) -> Result<Settings, Failure> {
         let mut settings = match self.file() {
             Some(file) => Settings::load(&file)?,

@@ -57,7 +57,7 @@ fn raise_file_limit() {
 async fn reload_at(mut signals: Signal, args: Args, reloader: overt_service::Reloader) {
     while signals.recv().await.is_some() {
         let args = args.clone();
-        let reading = tokio::task::spawn_blocking(move || args.settings().map_err(|error| error.to_string()));
+        let reading = tokio::task::spawn_blocking(move || args.reread().map_err(|error| error.to_string()));
         reloader.reload(reading.await.unwrap_or_else(|panic| Err(panic.to_string()))).await;
     }
 }

@@ -1,6 +1,6 @@
 //! From a body's charset to UTF-8 and back, losing nothing on the way.
 
-use encoding_rs::{DecoderResult, EncoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{EncoderResult, Encoding, ISO_2022_JP, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use overt_http::{Known, ResponseHead};
 
 use super::Unfit;
@@ -10,8 +10,9 @@ use super::budget::{Budget, Charged};
 const META_DUE: usize = 1024;
 /// Browsers heed a later declaration too, while they are still in the head.
 const META_HEEDED: usize = 64 << 10;
-const STEP: usize = 16 << 10;
-/// A byte that does not decode is carried through as this, plus its top two bits, and then its other six.
+/// Room for the text in UTF-8, and for spelling it again.
+const TRIAL_GROWTH: usize = 4;
+/// A byte that does not decode, or would not be spelled the same again, is carried through as this, plus its top two bits, and then its other six.
 /// The pair is never valid UTF-8, and never looks like markup.
 const STRAY: u8 = 0xf8;
 
@@ -24,12 +25,18 @@ pub(super) struct Charset {
 }
 
 impl Charset {
-    /// From the byte-order mark, else the header, else a page's `<meta>`, else from whether it is valid UTF-8.
+    /// From the byte-order mark, else the header, else the text's own declaration, else whether it is valid UTF-8.
     pub(super) fn of(body: &[u8], response: &ResponseHead, is_html: bool) -> Self {
         let marked = Encoding::for_bom(body);
         let outside = marked.map(|(encoding, _)| encoding).or_else(|| in_header(response));
         let inside = (is_html && outside.is_none()).then(|| in_meta(body, META_HEEDED)).flatten();
-        let guess = || if str::from_utf8(body).is_ok() { UTF_8 } else { WINDOWS_1252 };
+        let guess = || {
+            in_xml_declaration(body).unwrap_or(if str::from_utf8(body).is_ok() {
+                UTF_8
+            } else {
+                WINDOWS_1252
+            })
+        };
         Self {
             encoding: outside.or(inside).unwrap_or_else(guess),
             mark: body[..marked.map_or(0, |(_, length)| length)].into(),
@@ -52,24 +59,35 @@ impl Charset {
         if self.encoding == UTF_8 {
             return Ok(None);
         }
-        let (mut decoder, mut text) = (self.encoding.new_decoder_without_bom_handling(), budget.text());
-        let (mut at, mut step) = (0, [0; STEP]);
-        loop {
-            let (outcome, read, written) =
-                decoder.decode_to_utf8_without_replacement(&source[at..], &mut step, true);
-            at += read;
-            text.append(&step[..written])?;
-            match outcome {
-                DecoderResult::InputEmpty => return Ok(Some(text)),
-                DecoderResult::OutputFull => {}
-                DecoderResult::Malformed(length, after) => {
-                    let end = at.saturating_sub(after.into());
-                    for byte in &source[end.saturating_sub(length.into())..end] {
-                        text.append(&[STRAY | byte >> 6, 0x80 | byte & 0x3f])?;
-                    }
+        let (_room, mut text) = (budget.charge(TRIAL_GROWTH * source.len())?, budget.text());
+        let read = |bytes| self.encoding.decode_without_bom_handling_and_without_replacement(bytes);
+        // ISO-2022-JP has state, so its characters cannot be told apart, nor each given its own spelling.
+        let is_faithful = |text: &str, bytes: &[u8]| {
+            self.is_utf16() || self.encoding == ISO_2022_JP || *self.encoding.encode(text).0 == *bytes
+        };
+        if let Some(whole) = read(source).filter(|whole| is_faithful(whole, source)) {
+            return text.append(whole.as_bytes()).map(|()| Some(text));
+        } else if self.encoding == ISO_2022_JP {
+            return Err(Unfit::Mislabelled);
+        }
+        let mut rest = source;
+        while !rest.is_empty() {
+            let character = (1..=4).find_map(|length| Some((length, read(rest.get(..length)?)?)));
+            let unit = rest.len().min(1 + usize::from(self.is_utf16()));
+            let bytes;
+            (bytes, rest) = rest.split_at(character.as_ref().map_or(unit, |(length, _)| *length));
+            match character.filter(|(_, character)| is_faithful(character, bytes)) {
+                Some((_, character)) => text.append(character.as_bytes())?,
+                None => {
+                    bytes.iter().try_for_each(|byte| text.append(&[STRAY | byte >> 6, 0x80 | byte & 0x3f]))?
                 }
             }
         }
+        Ok(Some(text))
+    }
+
+    fn is_utf16(&self) -> bool {
+        self.encoding == UTF_16LE || self.encoding == UTF_16BE
     }
 
     /// The body that spells `text`.
@@ -97,7 +115,7 @@ impl Charset {
     }
 
     fn spell(&self, mut text: &str, body: &mut Charged) -> Result<(), Unfit> {
-        if self.encoding == UTF_16LE || self.encoding == UTF_16BE {
+        if self.is_utf16() {
             let bytes = if self.encoding == UTF_16LE { u16::to_le_bytes } else { u16::to_be_bytes };
             return text.encode_utf16().try_for_each(|unit| body.append(&bytes(unit)));
         }
@@ -128,33 +146,34 @@ fn in_header(response: &ResponseHead) -> Option<&'static Encoding> {
 
 /// A `<meta>` that could be read as ASCII is not in UTF-16, whatever it says.
 fn in_meta(body: &[u8], within: usize) -> Option<&'static Encoding> {
-    let label = overt_html::declared_charset(&body[..within.min(body.len())])?;
-    Encoding::for_label_no_replacement(label).map(Encoding::output_encoding)
+    let mut labels = overt_html::declared_charsets(&body[..within.min(body.len())]);
+    labels.find_map(Encoding::for_label_no_replacement).map(Encoding::output_encoding)
+}
+
+fn in_xml_declaration(body: &[u8]) -> Option<&'static Encoding> {
+    let declaration = body.strip_prefix(b"<?xml")?.split(|byte| *byte == b'>').next()?;
+    let mut parts = declaration.split(|byte| matches!(byte, b'"' | b'\''));
+    parts.find(|part| part.trim_ascii().starts_with(b"encoding"))?;
+    Encoding::for_label_no_replacement(parts.next()?).map(Encoding::output_encoding)
 }
 
 #[cfg(test)]
 mod tests {
-    use encoding_rs::{EUC_KR, GB18030, SHIFT_JIS, WINDOWS_1253};
+    use encoding_rs::{BIG5, EUC_JP, GB18030, GBK, SHIFT_JIS, WINDOWS_1253};
     use proptest::prelude::*;
 
     use super::*;
 
     proptest! {
         #[test]
-        fn any_bytes_read_the_same_after_the_round_trip(
-            encoding in prop::sample::select(vec![WINDOWS_1252, WINDOWS_1253, EUC_KR, SHIFT_JIS, GB18030, UTF_16LE, UTF_16BE]),
+        fn any_bytes_are_the_same_after_the_round_trip(
+            encoding in prop::sample::select(vec![WINDOWS_1252, WINDOWS_1253, BIG5, EUC_JP, GBK, SHIFT_JIS, GB18030, UTF_16LE, UTF_16BE]),
             source: Vec<u8>,
         ) {
             let charset = Charset { encoding, mark: Vec::new(), is_html: false, is_from_meta: false };
             let text = charset.decode(&source, &Budget::new(1 << 10, 1 << 20)).unwrap().unwrap();
-            // Shift_JIS has private characters that only its decoder knows.
-            let Ok(body) = charset.encode(text) else {
-                prop_assert_eq!(encoding, SHIFT_JIS);
-                return Ok(());
-            };
-            let read = |bytes| encoding.decode_without_bom_handling(bytes).0;
-            prop_assert_eq!(read(body.bytes()), read(&source));
-            prop_assert!(encoding == SHIFT_JIS || encoding == GB18030 || body.bytes() == source);
+            let body = charset.encode(text).unwrap();
+            prop_assert_eq!(body.bytes(), source);
         }
     }
 }

@@ -74,15 +74,18 @@ fn has_zlib_header(coded: &[u8]) -> bool {
 /// The content of `body`, unless there is no coding to undo.
 pub(super) fn undo(stack: &[Coding], body: &Charged) -> Result<Option<Charged>, Unfit> {
     stack.iter().try_rfold(None, |decoded: Option<Charged>, coding| {
-        let coded = decoded.as_ref().unwrap_or(body).bytes();
-        let mut decoder = coding.decoder(coded).map_err(|_| Unfit::Mislabelled)?;
+        let mut coded = decoded.as_ref().unwrap_or(body).bytes();
         let (mut content, mut step) = (body.budget().body(), vec![0; STEP]);
         content.expect(coding.size_hint(coded));
+        let mut decoder = coding.decoder(&mut coded).map_err(|_| Unfit::Mislabelled)?;
         loop {
             match decoder.read(&mut step).map_err(|_| Unfit::Mislabelled)? {
-                0 => return Ok(Some(content)),
+                0 => break,
                 count => content.append(&step[..count])?,
             }
         }
+        drop(decoder);
+        // What follows the end of the stream would be lost.
+        coded.is_empty().then_some(Some(content)).ok_or(Unfit::Mislabelled)
     })
 }

@@ -1,10 +1,13 @@
 //! Letting one style past a page's Content-Security-Policy, and nothing else (CSP Level 3).
 
+use std::sync::LazyLock;
+
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use overt_html::Page;
 use overt_http::Fields;
+use regex::bytes::Regex;
 
 const FIELDS: [&str; 2] = ["Content-Security-Policy", "Content-Security-Policy-Report-Only"];
 
@@ -57,10 +60,9 @@ fn widened(policy: &[u8], hash: &[u8]) -> Vec<u8> {
 
     let sources = words(&directives[at]).skip(1).filter(|source| !source.eq_ignore_ascii_case(b"'none'"));
     let sources: Vec<_> = sources.collect();
-    let has =
-        |start: &str| sources.iter().any(|source| source.to_ascii_lowercase().starts_with(start.as_bytes()));
+    let allows_inline = sources.iter().any(|source| source.eq_ignore_ascii_case(b"'unsafe-inline'"));
     // Here the style is allowed, and a hash would turn the page's own inline styles off (§6.7.3.2).
-    if has("'unsafe-inline'") && !["'nonce-", "'sha256-", "'sha384-", "'sha512-"].into_iter().any(has) {
+    if allows_inline && !sources.iter().any(|source| is_nonce_or_hash(source)) {
         return policy.into();
     }
     // In `default-src`, the hash would be allowed for scripts too.
@@ -70,6 +72,15 @@ fn widened(policy: &[u8], hash: &[u8]) -> Vec<u8> {
     let new = [&[[space, new_name].concat().as_bytes()], &sources[..], &[hash]].concat().join(&b' ');
     directives.splice(at + usize::from(is_default)..=at, [new]);
     directives.join(&b';')
+}
+
+/// Browsers pass over one that breaks this grammar (§2.3.1).
+fn is_nonce_or_hash(source: &[u8]) -> bool {
+    static GRAMMAR: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"(?i-u)^'(nonce|sha256|sha384|sha512)-[a-z0-9+/_-]+={0,2}'$")
+            .expect("the pattern is valid")
+    });
+    GRAMMAR.is_match(source)
 }
 
 #[cfg(test)]
@@ -91,6 +102,7 @@ mod tests {
                 "default-src 'none'; style-src 'UNSAFE-INLINE'",
                 "default-src 'none'; style-src 'UNSAFE-INLINE'",
             ),
+            ("style-src 'unsafe-inline' 'nonce-{x}'", "style-src 'unsafe-inline' 'nonce-{x}'"),
             ("script-src 'self'; style-src-attr 'none'", "script-src 'self'; style-src-attr 'none'"),
         ] {
             assert_eq!(String::from_utf8(widened(policy.as_bytes(), b"H")).unwrap(), wanted);

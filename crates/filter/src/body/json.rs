@@ -12,9 +12,9 @@ use super::Unfit;
 use super::budget::Budget;
 use super::splice::Splicer;
 
-/// The most that `serde_json` takes for an object's first entries, and for any further value.
+/// About what `serde_json` takes for an object's first entries, and for any further value.
 const OBJECT_SIZE: usize = 640;
-const VALUE_SIZE: usize = 128;
+const VALUE_SIZE: usize = 80;
 
 /// Removes every value that any of `paths` selects, with its key and its comma.
 pub(super) fn remove(
@@ -25,9 +25,15 @@ pub(super) fn remove(
 ) -> Result<(), Unfit> {
     let (objects, values) =
         (memchr::memchr_iter(b'{', source).count(), memchr::memchr2_iter(b',', b'[', source).count());
-    let _room = budget.charge(2 * source.len() + objects * OBJECT_SIZE + values * VALUE_SIZE)?;
-    let text = without_lone_surrogates(source);
-    let document: Value = serde_json::from_slice(&text).map_err(|_| Unfit::BrokenJson)?;
+    let _room = budget.charge(source.len() + objects * OBJECT_SIZE + values * VALUE_SIZE)?;
+    let (text, document) = match serde_json::from_slice::<Value>(source) {
+        Ok(document) => (Cow::Borrowed(source), document),
+        Err(_) => {
+            let text = with_stand_ins(source);
+            let document = serde_json::from_slice(&text).map_err(|_| Unfit::BrokenJson)?;
+            (text, document)
+        }
+    };
     let doomed: HashSet<_> =
         paths.iter().flat_map(|path| path.query(&document)).map(std::ptr::from_ref).collect();
     if doomed.is_empty() {
@@ -36,15 +42,22 @@ pub(super) fn remove(
     Walk { text: &text, at: 0, doomed: &doomed, out }.value(Some(&document))
 }
 
-/// JSON allows half of a surrogate pair, as in a title that was cut short, but `serde_json` does not.
-/// Its stand-in has the same length, so every place stays where it was.
-fn without_lone_surrogates(source: &[u8]) -> Cow<'_, [u8]> {
-    static ESCAPES: LazyLock<Regex> = LazyLock::new(|| {
-        let pattern = r"(?i-u)\\\\|\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}|(\\ud[89a-f][0-9a-f]{2})";
-        Regex::new(pattern).expect("the pattern is valid")
+/// JSON allows half of a surrogate pair, as in a title that was cut short, and numbers of any size. `serde_json`
+/// takes neither. Each stand-in has the length of what it stands for, so every place stays where it was.
+fn with_stand_ins(source: &[u8]) -> Cow<'_, [u8]> {
+    static SUSPECTS: LazyLock<Regex> = LazyLock::new(|| {
+        let escapes = r"\\\\|\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}|(\\ud[89a-f][0-9a-f]{2})";
+        Regex::new(&format!(r"(?i-u){escapes}|[,:\[]\s*-?(\d[\d.e+-]*)")).expect("the pattern is valid")
     });
-    ESCAPES
-        .replace_all(source, |found: &Captures<'_>| found.get(1).map_or(&found[0], |_| br"\ufffd").to_vec())
+    let is_huge = |number: &[u8]| String::from_utf8_lossy(number).parse().is_ok_and(f64::is_infinite);
+    SUSPECTS.replace_all(source, |found: &Captures<'_>| match (found.get(1), found.get(2)) {
+        (Some(_), _) => br"\ufffd".to_vec(),
+        (_, Some(number)) if is_huge(number.as_bytes()) => {
+            let ahead = &found[0][..found[0].len() - number.len()];
+            [ahead, format!("1e{:01$}", 308, number.len() - 2).as_bytes()].concat()
+        }
+        _ => found[0].to_vec(),
+    })
 }
 
 /// Goes through text that is known to be valid, beside the value that was read from it.
@@ -142,6 +155,8 @@ mod tests {
     fn what_stays_keeps_its_spelling() {
         for (path, source, wanted) in [
             ("$.a", r#"{"z": 1.10, "a": [{}], "b": 1e3}"#, r#"{"z": 1.10, "b": 1e3}"#),
+            ("$[?@ > 9]", "[-1e400, 1E+400, 2]", "[-1e400, 2]"),
+            ("$[?match(@, 'a|b.') || search(@, 'c')]", r#"["a","ab","b\r","bb","xcx"]"#, r#"["ab","b\r"]"#),
             ("$[0,1,3]", "[ 0 , 1 ,\n -0.0 , 3 ]", "[ -0.0 ]"),
             ("$..a", r#"{"\u0061":{"a":1},"b":"\"a\\","a":2}"#, r#"{"b":"\"a\\"}"#),
             ("$[?@.ad]", r#"["\ud83d\\ud83d\ud83d\ude00",{"ad":0}]"#, r#"["\ud83d\\ud83d\ud83d\ude00"]"#),

@@ -74,9 +74,15 @@ impl Rewriter {
         response: &ResponseHead,
     ) -> Option<Result<HeldBody, Unfit>> {
         let media = Media::of(response.media_type()).filter(|_| response.length != Length::None)?;
-        let hiding = (media == Media::Html).then(hiding).flatten();
+        let is_download = || {
+            response
+                .fields
+                .named("Content-Disposition")
+                .is_some_and(|how| how.to_ascii_lowercase().starts_with(b"attachment"))
+        };
+        let hiding = (media == Media::Html && !is_download()).then(hiding).flatten();
         let modifier = self.modifier.as_ref().filter(|_| media::is_for_modifier(response.media_type()));
-        let has_rules = hiding.is_some() || plan.0.iter().any(|step| text::concerns(&step.rule, media));
+        let has_rules = hiding.is_some() || plan.steps.iter().any(|step| text::concerns(&step.rule, media));
         (has_rules || modifier.is_some()).then(|| {
             Ok(HeldBody {
                 codings: self.codings(response)?,

@@ -39,7 +39,7 @@ impl Edits {
         let mut text = Text { source, latest: charset.decode(source, budget)?, budget, edits: 0 };
 
         let mut changers = Vec::new();
-        for step in &self.plan.0 {
+        for step in &self.plan.steps {
             let before = text.edits;
             self.apply_rule(&step.rule, &mut text)?;
             changers.extend((text.edits > before).then_some(step));
@@ -86,13 +86,9 @@ impl Edits {
 fn hide(hiding: &Hiding, text: &mut Text<'_>) -> Result<Option<String>, Unfit> {
     let (budget, mut sheet) = (text.budget, None);
     text.edit(|source, out| {
-        // Servers also label JSON and bare words as HTML.
-        if !source.trim_ascii_start().starts_with(b"<") {
-            return Ok(());
-        }
         let _room = budget.charge(Page::footprint(source))?;
         let page = Page::parse(source, Syntax::Html)?;
-        sheet = Some(hiding.sheet(&page)).filter(|sheet| !sheet.is_empty());
+        sheet = hiding.is_for(source, &page).then(|| hiding.sheet(&page)).filter(|sheet| !sheet.is_empty());
         let (Some(sheet), Some(at)) = (&sheet, csp::place_for_style(&page)) else { return Ok(()) };
         out.replace(at..at, format!("<style>{sheet}</style>").as_bytes())
     })?;

@@ -15,10 +15,13 @@ use super::Site;
 /// A page gets those that its source has, and this many more for what its scripts may add.
 const ALWAYS_SENT: usize = 1024;
 
-/// The first classes and ids that rules for every site begin with.
+/// What the rules for every site say.
 #[derive(Default)]
 pub(super) struct Generic {
+    /// The first classes and ids that they begin with.
     keys: BTreeSet<String>,
+    /// Selectors that are never hidden.
+    pub(super) spared: BTreeSet<String>,
 }
 
 impl Generic {
@@ -40,8 +43,16 @@ pub struct Hiding {
     /// Absent where no rule for every site applies.
     generic: Option<Arc<Generic>>,
     specific: UrlSpecificResources,
-    /// Whether a script asked for it, so that it may be only a piece of a page.
-    is_fetched: bool,
+    asker: Asker,
+}
+
+#[derive(PartialEq, Eq)]
+enum Asker {
+    /// A window or a frame, which shows whatever comes as a page.
+    Window,
+    /// It may want only a piece of a page.
+    Script,
+    Unknown,
 }
 
 impl Hiding {
@@ -51,24 +62,37 @@ impl Hiding {
         site: Site<'_>,
         request: &RequestHead,
     ) -> Option<Self> {
-        let specific = engine.url_cosmetic_resources(&site.url(request));
+        let mut specific = engine.url_cosmetic_resources(&site.url(request));
+        specific.hide_selectors.retain(|selector| !generic.spared.contains(selector));
+        specific.exceptions.extend(generic.spared.iter().cloned());
         let generic = (!specific.generichide && !generic.keys.is_empty()).then(|| generic.clone());
-        let is_fetched = request.fields.named("Sec-Fetch-Dest") == Some(b"empty");
+        let asker = match super::urls::kind(request) {
+            "document" | "subdocument" => Asker::Window,
+            "xmlhttprequest" => Asker::Script,
+            _ => Asker::Unknown,
+        };
         (generic.is_some() || !specific.hide_selectors.is_empty()).then(|| Self {
             engine: engine.clone(),
             generic,
             specific,
-            is_fetched,
+            asker,
         })
+    }
+
+    /// Whether `source` is a page. Servers also label pieces of pages, JSON, XML and bare words as HTML.
+    pub(crate) fn is_for(&self, source: &[u8], page: &Page<'_>) -> bool {
+        let mut frame =
+            page.elements().filter(|element| ["html", "head", "body"].iter().any(|name| element.is(name)));
+        frame.any(|element| !element.is_implied())
+            || match source.trim_ascii_start() {
+                [] | [b'{' | b'[', ..] | [b'<', b'?', ..] => false,
+                [b'<', ..] => self.asker != Asker::Script,
+                _ => self.asker == Asker::Window,
+            }
     }
 
     /// The sheet for `page`, which may be empty. It is ASCII, with no `<`.
     pub(crate) fn sheet(&self, page: &Page<'_>) -> String {
-        let mut frame =
-            page.elements().filter(|element| ["html", "head", "body"].iter().any(|name| element.is(name)));
-        if self.is_fetched && frame.all(|element| element.is_implied()) {
-            return String::new();
-        }
         let generic = self.generic.iter().flat_map(|generic| {
             let values =
                 page.elements().flat_map(|element| ["class", "id"].map(|name| element.attribute(name)));

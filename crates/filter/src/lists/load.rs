@@ -9,8 +9,8 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use overt_net::Pattern;
 
 use super::hiding::Generic;
-use super::line::{self, Entry};
-use super::names::Names;
+use super::line::{self, Entry, Skipped};
+use super::names::{Effect, Tables};
 use super::{Lists, distinct_names};
 
 /// The most that one list may take.
@@ -33,6 +33,8 @@ pub struct Survey {
     pub rules: usize,
     /// Lines that were skipped.
     pub skipped: usize,
+    /// Those of them that are no list's syntax at all.
+    pub unreadable: usize,
     /// The number and the start of the first such line.
     pub first_skipped: Option<(usize, String)>,
     /// Whether it begins with a tag, as a web page does.
@@ -50,8 +52,7 @@ impl Survey {
 #[derive(Default)]
 pub struct Loader {
     sources: Vec<String>,
-    blocked: Names,
-    excepted: Names,
+    names: Tables,
     /// The lines of each list that are for the `adblock` crate.
     rules: Vec<String>,
     has_url_rules: bool,
@@ -62,7 +63,7 @@ impl Loader {
     /// A loader with room for lists of `bytes` in all.
     pub fn with_room_for(bytes: u64) -> Self {
         let (mut loader, bytes) = (Self::default(), bytes.min(MAX_LIST) as usize);
-        loader.blocked.reserve(bytes / BYTES_PER_NAME, bytes);
+        loader.names[Effect::Block].reserve(bytes / BYTES_PER_NAME, bytes);
         loader
     }
 
@@ -75,11 +76,12 @@ impl Loader {
         self.sources.push(name);
         let survey = read(list, |entry| {
             let rule = match entry {
-                Entry::Block(name, reach) => {
-                    return self.blocked.insert(&name, reach, source).map_err(|_| too_many());
+                Entry::Name(effect, name, reach) => {
+                    return self.names[effect].insert(&name, reach, source).map_err(|_| too_many());
                 }
-                Entry::Except(name, reach) => {
-                    return self.excepted.insert(&name, reach, source).map_err(|_| too_many());
+                Entry::Show(selector) => {
+                    self.hiding.get_or_insert_default().spared.insert(selector);
+                    return Ok(());
                 }
                 Entry::Url(rule) => {
                     self.has_url_rules = true;
@@ -99,7 +101,7 @@ impl Loader {
 
     /// These lists, under the operator's own entries.
     pub fn finish(self, block: &[Pattern], allow: &[Pattern]) -> Lists {
-        let Self { sources, blocked, excepted, rules, has_url_rules, hiding } = self;
+        let Self { sources, names, rules, has_url_rules, hiding } = self;
         let engine = (has_url_rules || hiding.is_some()).then(|| {
             // A match names its rule and its list only with debugging on, and if no rules were merged.
             let mut set = FilterSet::new(true);
@@ -109,10 +111,9 @@ impl Loader {
         Lists {
             block: block.iter().cloned().collect(),
             allow: allow.iter().cloned().collect(),
-            size: distinct_names(block, &blocked),
+            size: distinct_names(block, &names[Effect::Block]),
             sources,
-            blocked,
-            excepted,
+            names,
             engine,
             has_url_rules,
             hiding: hiding.map(Arc::new),
@@ -135,16 +136,15 @@ fn read(list: impl Read, mut take: impl FnMut(Entry<'_>) -> io::Result<()>) -> i
         let (text, mut taken) =
             (str::from_utf8(line).map_or_else(|_| String::from_utf8_lossy(line), Into::into), Ok(()));
         let mut count = |entry| {
-            *if matches!(entry, Entry::Url(_) | Entry::Hide(_)) {
-                &mut survey.rules
-            } else {
-                &mut survey.names
-            } += 1;
+            *if matches!(entry, Entry::Name(..)) { &mut survey.names } else { &mut survey.rules } += 1;
             if taken.is_ok() {
                 taken = take(entry);
             }
         };
-        if line.len() > MAX_LINE || line::read(&text, &mut count).is_err() {
+        let outcome =
+            if line.len() > MAX_LINE { Err(Skipped::Unreadable) } else { line::read(&text, &mut count) };
+        if let Err(skipped) = outcome {
+            survey.unreadable += usize::from(skipped == Skipped::Unreadable);
             let text = text.trim_start_matches('\u{feff}').trim();
             survey.is_markup |= is_first && text.starts_with('<');
             survey.skipped += 1;
@@ -203,7 +203,10 @@ mod tests {
                 let mut loader = Loader::default();
                 let survey = loader.add("x".into(), &bytes[..]).unwrap();
                 assert_eq!((survey.skipped, survey.first_skipped), (1, Some((3, "bad line".into()))));
-                assert!(loader.blocked.has("a.test") && loader.blocked.has("xn--bcher-kva.test"));
+                assert!(
+                    loader.names[Effect::Block].has("a.test")
+                        && loader.names[Effect::Block].has("xn--bcher-kva.test")
+                );
             }
         }
     }

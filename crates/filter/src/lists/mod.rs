@@ -6,6 +6,7 @@ mod hiding;
 mod line;
 mod load;
 mod names;
+mod network;
 mod urls;
 
 use std::collections::BTreeSet;
@@ -15,7 +16,7 @@ use std::sync::Arc;
 use adblock::Engine;
 pub use hiding::Hiding;
 pub use load::{Loader, MAX_LIST, MAX_LISTS, Survey};
-use names::Names;
+use names::{Effect, Names, Tables};
 use overt_http::RequestHead;
 use overt_net::{Host, Pattern, PatternMap};
 pub use urls::Site;
@@ -26,8 +27,7 @@ pub struct Lists {
     allow: PatternMap,
     /// What each subscribed list is called.
     sources: Vec<String>,
-    blocked: Names,
-    excepted: Names,
+    names: Tables,
     size: usize,
     /// Each look-up in it takes a lock, so it holds only what is not a plain name.
     engine: Option<Arc<Engine>>,
@@ -75,7 +75,7 @@ impl Lists {
         if let Some(pattern) = self.block.matching(host) {
             return self.allowed(host).unwrap_or_else(|| Listing::Blocked(Listed::new("blocklist", pattern)));
         }
-        let Some((pattern, source)) = self.blocked.find(host) else { return Listing::Unlisted };
+        let Some((pattern, source)) = self.names[Effect::Block].find(host) else { return Listing::Unlisted };
         self.saved(host).unwrap_or_else(|| Listing::Blocked(Listed::new(&self.sources[source], pattern)))
     }
 
@@ -86,13 +86,22 @@ impl Lists {
         else {
             return Listing::Unlisted;
         };
-        self.saved(site.host).unwrap_or_else(|| Listing::Blocked(Listed::new(&self.sources[source], rule)))
+        let by_page = || self.exception(Effect::SparePages, &urls::page_host(request)?);
+        let saved = self.saved(site.host).or_else(by_page);
+        saved.unwrap_or_else(|| Listing::Blocked(Listed::new(&self.sources[source], rule)))
     }
 
     /// What is to be hidden in the page that answers `request`, if anything may be.
     pub fn hiding(&self, site: Site<'_>, request: &RequestHead) -> Option<Hiding> {
-        let generic = self.hiding.as_ref().filter(|_| self.allow.find(site.host).is_none())?;
+        let is_spared =
+            || self.allow.find(site.host).is_some() || self.names[Effect::ShowAll].find(site.host).is_some();
+        let generic = self.hiding.as_ref().filter(|_| !is_spared())?;
         Hiding::new(self.engine.as_ref()?, generic, site, request)
+    }
+
+    /// Whether any list hides elements.
+    pub fn may_hide(&self) -> bool {
+        self.hiding.is_some()
     }
 
     /// The number of distinct names that are blocked.
@@ -111,13 +120,15 @@ impl Lists {
     }
 
     fn saved(&self, host: &Host) -> Option<Listing> {
-        self.allowed(host).or_else(|| {
-            let (pattern, source) = self.excepted.find(host)?;
-            Some(Listing::Excepted(Listed::new(
-                &self.sources[source],
-                format_args!("an exception for {pattern}"),
-            )))
-        })
+        self.allowed(host).or_else(|| self.exception(Effect::Except, host))
+    }
+
+    fn exception(&self, effect: Effect, host: &Host) -> Option<Listing> {
+        let (pattern, source) = self.names[effect].find(host)?;
+        Some(Listing::Excepted(Listed::new(
+            &self.sources[source],
+            format_args!("an exception for {pattern}"),
+        )))
     }
 
     fn allowed(&self, host: &Host) -> Option<Listing> {

@@ -1,6 +1,7 @@
 //! A set of millions of names, at some ten bytes each beyond their text.
 
 use std::hash::BuildHasher;
+use std::ops::{Index, IndexMut};
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
@@ -12,6 +13,36 @@ pub(super) enum Reach {
     Exact = 0,
     /// The name, and all below it.
     Subtree = 1,
+}
+
+/// What an entry does to the hosts that it covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Effect {
+    Block,
+    /// No list blocks them.
+    Except,
+    /// No URL rule blocks what their pages ask for.
+    SparePages,
+    /// Nothing is hidden in their pages.
+    ShowAll,
+}
+
+/// The names of each effect.
+#[derive(Default)]
+pub(super) struct Tables([Names; 4]);
+
+impl Index<Effect> for Tables {
+    type Output = Names;
+
+    fn index(&self, effect: Effect) -> &Names {
+        &self.0[effect as usize]
+    }
+}
+
+impl IndexMut<Effect> for Tables {
+    fn index_mut(&mut self, effect: Effect) -> &mut Names {
+        &mut self.0[effect as usize]
+    }
 }
 
 /// A record is the first list to have the name with each reach, counted from one, then its length and its text.

@@ -2,7 +2,7 @@
 
 use adblock::Engine;
 use adblock::request::Request;
-use overt_http::RequestHead;
+use overt_http::{AbsoluteTarget, Known, RequestHead};
 use overt_net::{Host, Target};
 
 /// Where a request is really going, whatever its `Host` says.
@@ -18,8 +18,7 @@ pub struct Site<'a> {
 
 impl Site<'_> {
     pub(super) fn url(&self, request: &RequestHead) -> String {
-        let scheme =
-            if request.fields.lists(overt_http::Known::Upgrade, "websocket") { "ws" } else { "http" };
+        let scheme = if request.fields.lists(Known::Upgrade, "websocket") { "ws" } else { "http" };
         let (s, usual_port) = if self.is_secure { ("s", ":443") } else { ("", ":80") };
         let target = Target { host: self.host.clone(), port: self.port }.to_string();
         let (authority, rest) =
@@ -31,6 +30,16 @@ impl Site<'_> {
     }
 }
 
+/// The URL of the page that made `request`, or of its origin.
+fn page(request: &RequestHead) -> Option<&str> {
+    str::from_utf8(request.fields.named("Referer").or(request.fields.named("Origin"))?).ok()
+}
+
+pub(super) fn page_host(request: &RequestHead) -> Option<Host> {
+    let authority = AbsoluteTarget::parse(page(request)?.as_bytes())?.authority;
+    Some(Target::parse(authority, Some(80)).ok()?.host)
+}
+
 /// The rule that blocks `request`, and the index of its list.
 pub(super) fn blocking_rule(
     engine: &Engine,
@@ -38,12 +47,11 @@ pub(super) fn blocking_rule(
     request: &RequestHead,
 ) -> Option<(String, usize)> {
     let (url, kind) = (site.url(request), kind(request));
-    let field = |name| request.fields.named(name).and_then(|value| str::from_utf8(value).ok());
-    let page = match field("Referer").or(field("Origin")) {
+    let page = match page(request) {
         // A page is its own first party, wherever the link to it was.
         _ if kind == "document" => &url,
         Some(page) => page,
-        None if field("Sec-Fetch-Site") == Some("cross-site") => "",
+        None if request.fields.named("Sec-Fetch-Site") == Some(b"cross-site") => "",
         None => &url,
     };
     let result = engine.check_network_request(&Request::new(&url, page, kind, request.method.as_str()).ok()?);
@@ -51,9 +59,15 @@ pub(super) fn blocking_rule(
     Some((rule.raw_line?, rule.source_location?.source_index as usize))
 }
 
-fn kind(request: &RequestHead) -> &'static str {
-    match request.fields.named("Sec-Fetch-Dest").unwrap_or_default() {
-        _ if request.fields.named("Ping-To").is_some() => "ping",
+pub(super) fn kind(request: &RequestHead) -> &'static str {
+    let field = |name| request.fields.named(name).unwrap_or_default();
+    match field("Sec-Fetch-Dest") {
+        _ if !field("Ping-To").is_empty() => "ping",
+        // Browsers leave the field out of plain HTTP.
+        b"" if !field("X-Requested-With").is_empty() => "xmlhttprequest",
+        b"" if field("Accept").starts_with(b"text/html") => "document",
+        b"" if field("Accept").starts_with(b"text/css") => "stylesheet",
+        b"" if field("Accept").starts_with(b"image/") => "image",
         b"document" => "document",
         b"iframe" | b"frame" | b"fencedframe" => "subdocument",
         b"script" | b"worker" | b"sharedworker" | b"serviceworker" | b"audioworklet" | b"paintworklet" => {

@@ -1,12 +1,13 @@
 //! The operator's rules, and those of them that match one exchange.
 
 mod fields;
+mod json_path;
 mod rule;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use overt_http::{Known, RequestHead, ResponseHead};
+use overt_http::{Known, RequestHead, ResponseHead, StatusCode};
 use overt_net::{Host, Pattern};
 pub use rule::Rule;
 
@@ -30,20 +31,24 @@ impl Rules {
         self.0.iter().map(|(name, rule)| (&**name, rule.domains()))
     }
 
-    /// The rules that match `request`, which is going to `host`.
-    pub fn plan(&self, host: &Host, request: &RequestHead) -> Plan {
+    /// The rules that match `request`, which is going to `host`, under lists that `may_hide` elements.
+    pub fn plan(&self, host: &Host, request: &RequestHead, may_hide: bool) -> Plan {
         let matching = self.0.iter().filter(|(_, rule)| rule.matches(host, request.path()));
         let step = |(name, rule): &(Arc<str>, Rule)| {
             let (has_changed, is_counted) = Default::default();
             Arc::new(Step { name: name.clone(), rule: rule.clone(), has_changed, is_counted })
         };
-        Plan(matching.map(step).collect())
+        let steps: Vec<_> = matching.map(step).collect();
+        Plan { may_edit_body: may_hide || steps.iter().any(|step| step.rule.edits_bodies()), steps }
     }
 }
 
 /// The rules that match one exchange, and what they have done to it.
 #[derive(Clone, Default)]
-pub struct Plan(pub(crate) Vec<Arc<Step>>);
+pub struct Plan {
+    pub(crate) steps: Vec<Arc<Step>>,
+    may_edit_body: bool,
+}
 
 pub(crate) struct Step {
     name: Arc<str>,
@@ -62,34 +67,37 @@ impl Step {
 impl Plan {
     /// The names of the rules.
     pub fn names(&self) -> impl Iterator<Item = &Arc<str>> {
-        self.0.iter().map(|step| &step.name)
+        self.steps.iter().map(|step| &step.name)
     }
 
     /// The names of those that have changed the exchange, each given once however often this is asked.
     pub fn take_changes(&self) -> impl Iterator<Item = &Arc<str>> {
         let is_new =
             |step: &&Arc<Step>| step.has_changed.load(Relaxed) && !step.is_counted.swap(true, Relaxed);
-        self.0.iter().filter(is_new).map(|step| &step.name)
+        self.steps.iter().filter(is_new).map(|step| &step.name)
     }
 
     /// The name of the first rule that blocks the request.
     pub fn blocker(&self) -> Option<&str> {
-        self.0.iter().find(|step| step.note(step.rule.blocks())).map(|step| &*step.name)
+        self.steps.iter().find(|step| step.note(step.rule.blocks())).map(|step| &*step.name)
     }
 
     /// Applies `request_headers`.
     pub fn edit_request(&self, request: &mut RequestHead) {
-        for step in &self.0 {
+        for step in &self.steps {
             step.note(step.rule.request_edits().apply(&mut request.fields));
         }
-        if self.0.iter().any(|step| step.rule.edits_bodies()) {
+        if self.may_edit_body {
             decline_dictionaries(request);
         }
     }
 
     /// Applies `response_headers`.
-    pub fn edit_response(&self, response: &mut ResponseHead) {
-        for step in &self.0 {
+    pub fn edit_response(&self, request: &RequestHead, response: &mut ResponseHead) {
+        if self.may_edit_body && response.status == StatusCode::NOT_MODIFIED {
+            keep_tag_weak(request, response);
+        }
+        for step in &self.steps {
             step.note(step.rule.response_edits().apply(&mut response.fields));
         }
     }
@@ -102,5 +110,13 @@ fn decline_dictionaries(request: &mut RequestHead) {
     if !offered().all(|coding| is_usable(&coding)) {
         let usable = offered().filter(is_usable).collect::<Vec<_>>().join(&b", "[..]);
         request.fields.set(Known::AcceptEncoding.name(), usable);
+    }
+}
+
+/// A 304 would otherwise put the origin's strong tag back on a body that was changed.
+fn keep_tag_weak(request: &RequestHead, response: &mut ResponseHead) {
+    let weak = response.fields.named("ETag").map(|tag| [b"W/", tag].concat());
+    if let Some(weak) = weak.filter(|weak| request.fields.named("If-None-Match") == Some(weak)) {
+        response.fields.set("ETag", weak);
     }
 }

@@ -11,10 +11,9 @@ use serde::{Deserialize, Serialize};
 use serde_json_path::JsonPath;
 
 use super::fields::FieldEdits;
+use super::json_path;
 
 const MAX_NAME: usize = 200;
-/// The JSONPath parser takes exponential time in nested brackets.
-const MAX_NESTING: usize = 8;
 
 /// An entry of `rules`. It can only be read if all of it is valid.
 #[derive(Clone, Deserialize, Serialize)]
@@ -93,7 +92,7 @@ fn compile(written: Written) -> Result<Compiled, String> {
         paths: RegexSet::new(each("paths", &written.paths, glob)?)
             .map_err(|error| format!("paths: {error}"))?,
         selectors,
-        json_paths: each("remove_json", &written.remove_json, json_path)?,
+        json_paths: each("remove_json", &written.remove_json, json_path::parse)?,
         finders: each("replace", written.replace.iter().map(|replacement| &replacement.find), finder)?,
         written,
     })
@@ -106,20 +105,6 @@ fn glob(text: &str) -> Result<String, String> {
     }
     let glob = globset::GlobBuilder::new(text).backslash_escape(true).build();
     Ok(format!("(?s){}", glob.map_err(|error| format!("is not a glob: {}", error.kind()))?.regex()))
-}
-
-fn json_path(text: &str) -> Result<JsonPath, String> {
-    let mut depths = text.bytes().scan(0_usize, |depth, byte| {
-        *depth = (*depth + usize::from(b"([".contains(&byte))).saturating_sub(b")]".contains(&byte).into());
-        Some(*depth)
-    });
-    match text.trim() {
-        "$" => Err("is the whole document: use block to withhold that".into()),
-        _ if depths.any(|depth| depth > MAX_NESTING) => {
-            Err(format!("nests brackets over {MAX_NESTING} deep"))
-        }
-        text => JsonPath::parse(text).map_err(|error| format!("is not a JSONPath: {error}")),
-    }
 }
 
 fn finder(text: &str) -> Result<Regex, String> {

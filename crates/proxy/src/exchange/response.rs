@@ -57,7 +57,7 @@ impl Relay<'_> {
             head.fields.remove(Known::AltSvc);
         }
 
-        plan.edit_response(&mut head);
+        plan.edit_response(request, &mut head);
         self.client.count_changes(plan);
 
         let hiding = || proxy.setup.load().policy.lists().hiding(link.site(), request);
