@@ -22,6 +22,11 @@ impl Proxy {
         self.0.address()
     }
 
+    /// Where `secure.listen` is bound, on TCP and UDP, if that is set.
+    pub fn secure_addr(&self) -> Option<SocketAddr> {
+        self.0.secure_address()
+    }
+
     /// The certificate that clients must trust, in PEM form, if a CA is loaded.
     pub fn ca_pem(&self) -> Option<String> {
         self.0.ca_pem()

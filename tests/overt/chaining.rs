@@ -1,10 +1,12 @@
-//! `upstream.proxy`: HTTP, HTTPS and SOCKS5.
+//! `upstream.proxy`: HTTP, HTTPS, SOCKS5 and connect-tcp.
 
 use std::net::TcpStream;
 
 use serde_json::json;
 
-use crate::kit::{Identity, OK, Origin, Overt, WAYS, Way, answer, closed_port, command, fails, succeeds};
+use crate::kit::{
+    Identity, OK, Origin, Overt, TEMPLATE, WAYS, Way, answer, closed_port, command, fails, succeeds,
+};
 
 const LOGIN: &str = "Basic YWw6aHVudGVyMi8=";
 
@@ -136,11 +138,39 @@ fn a_wrong_url_is_refused_without_being_quoted() {
         "ftp://al:hunter2@b.test",
         "http://al:1/hunter2@b.test",
         "http://al:hunter2#@b.test",
+        "http://b.test/hunter2/{target_host}",
+        "socks5://b.test/hunter2/{target_host}/{tcp_port}",
     ] {
         let message = fails(&mut command(
             &Overt::prepare(json!({"upstream": {"proxy": url}})),
             &["config", "validate"],
         ));
         assert!(message.contains("upstream.proxy") && !message.contains("hunter2"), "{message}");
+    }
+}
+
+#[test]
+fn a_connect_tcp_proxy_carries_everything_on_one_connection() {
+    let parent = Overt::with_tls(
+        json!({"mitm": {"domains": []}, "access": {"users": {"al": "hunter2"}}, "connect_tcp": {"only": true}}),
+    );
+    for (connections, path) in [(2, TEMPLATE), (4, "")] {
+        let url = format!("https://al:hunter2@b.test:{}{path}", parent.secure_address().port());
+        let (proxy, origin) =
+            (Overt::start(json!({"upstream": {"proxy": url}})), Origin::ok(Way::Intercepted));
+        let mut tunnel = proxy.connect("b.test", Origin::ok(Way::Plain).port);
+        assert_eq!(tunnel.send("GET / HTTP/1.1\r\n\r\n").message().text(), "ok");
+        assert_eq!(proxy.get(&origin).text(), "ok");
+        if path == TEMPLATE {
+            assert_eq!(proxy.get(&Origin::ok(Way::Plain)).text(), "ok");
+        }
+        assert!(
+            proxy
+                .ask(format!("CONNECT b.test:{} HTTP/1.1\r\n\r\n", closed_port().0))
+                .text()
+                .contains("502 Bad Gateway (connection_refused)")
+        );
+        // Asking for the counts is a connection too.
+        assert_eq!(parent.stats()["connections"]["total"], connections);
     }
 }

@@ -40,7 +40,7 @@ fn a_start_that_fails_writes_nothing() {
 
 #[test]
 fn interception_with_no_ca_names_the_remedy() {
-    let message = fails(&mut command(Overt::prepare(json!({})).path(), &[]));
+    let message = fails(&mut command(&Overt::prepare(json!({})).path(), &[]));
     assert!(
         message.contains("a.test is to be intercepted") && message.contains("overt generate-ca"),
         "{message}"
@@ -98,7 +98,7 @@ fn explain_gives_the_action_and_the_setting_behind_it() {
 #[test]
 fn explain_answers_the_good_targets_and_then_fails() {
     let output =
-        command(Overt::prepare(json!({})).path(), &["explain", "not a name", "a.test"]).output().unwrap();
+        command(&Overt::prepare(json!({})).path(), &["explain", "not a name", "a.test"]).output().unwrap();
     assert!(output.stdout.starts_with(b"a.test\tintercept") && output.status.code() == Some(1));
     assert!(String::from_utf8(output.stderr).unwrap().contains("\"not a name\""));
 }

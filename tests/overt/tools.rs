@@ -9,7 +9,8 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use crate::kit::{
-    HTML, Identity, Origin, Overt, Running, Way, Wire, answer, closed_port, command, eventually, succeeds,
+    Forwarder, HTML, Identity, Origin, Overt, Running, TEMPLATE, Target, Way, Wire, answer, closed_port,
+    command, eventually, fails, resource, succeeds,
 };
 
 /// Serves its own folder over TLS, takes uploads, and says in `/mark.js` how the request was marked.
@@ -21,6 +22,10 @@ struct Nginx {
 
 impl Nginx {
     fn start() -> Self {
+        Self::with("")
+    }
+
+    fn with(locations: &str) -> Self {
         // nginx cannot choose a port, so it shares one that is held for it.
         let ((port, held), folder, site) = (closed_port(), tempfile::tempdir().unwrap(), Identity::site());
         held.set_reuse_address(true).unwrap();
@@ -33,7 +38,7 @@ impl Nginx {
                 {temp} access_log off; client_max_body_size 0; gzip on; gzip_types *; default_type text/html;
                 server {{
                     listen 127.0.0.1:{port} ssl http2; ssl_certificate site.pem; ssl_certificate_key site.pem;
-                    root .; dav_methods PUT;
+                    root .; dav_methods PUT; {locations}
                     location = /mark.js {{
                         default_type text/javascript;
                         return 200 'document.body.append(\"$host marked [$http_x_proxied_by]\")';
@@ -276,4 +281,62 @@ fn squid_as_the_next_proxy_carries_every_kind_of_traffic() {
     let seen = &plain.requests()[0];
     assert!(seen.field("via").unwrap().contains("squid") && seen.field("proxy-authorization").is_none());
     assert_eq!(proxy.connect_status("b.test", plain.port), 502);
+}
+
+#[test]
+#[ignore = "needs curl and nginx"]
+fn curl_uses_the_tls_endpoint_as_a_classic_proxy() {
+    let (proxy, nginx, plain) =
+        (Overt::with_tls(json!({"access": {"users": {"al": "x"}}})), Nginx::start(), Origin::ok(Way::Plain));
+    let through =
+        format!("-x https://{} --proxy-cacert root.pem --proxy-anyauth -U al:x", proxy.secure_address());
+    for (host, root, mark) in [("a.test", "ca-cert.pem", "overt"), ("b.test", "root.pem", "")] {
+        let script =
+            curl(&proxy, &format!("{through} --cacert {root} https://{host}:{}/mark.js", nginx.port));
+        assert!(script.contains(&format!("{host} marked [{mark}]")), "{script}");
+    }
+    assert_eq!(curl(&proxy, &format!("{through} http://a.test:{}/", plain.port)), "ok");
+}
+
+#[test]
+#[ignore = "needs nginx"]
+fn behind_nginx_logins_and_refusals_cross_and_capsules_keep_half_closes() {
+    let (proxy, target) = (Overt::start(json!({"access": {"users": {"al": "x"}}})), Target::new());
+    let manual = include_str!("../../docs/connect-tcp.md");
+    let location = manual.split("```nginx").nth(1).unwrap().split("```").next().unwrap();
+    let nginx = Nginx::with(&location.replace("127.0.0.1:18737", &proxy.address.to_string()));
+    let url = format!("https://127.0.0.1:{}{TEMPLATE}", nginx.port);
+    let tunnel = |more: &str| {
+        let mut tunnel = command(
+            &proxy.folder,
+            &["tunnel", "--proxy", &url, &target.address(), "--http", "1.1", "--ca", "root.pem"],
+        );
+        tunnel.args(more.split_whitespace());
+        tunnel
+    };
+    assert!(fails(&mut tunnel("")).contains("401 Unauthorized (http_request_denied)"));
+    let forwarder = Forwarder::start(tunnel("--user al:x --capsules"));
+    let (mut near, mut far) = (forwarder.dial(), target.accept());
+    near.talks_with(&mut far);
+    far.finish();
+    assert_eq!(near.rest(), (Vec::new(), None));
+    near.send("later").finish();
+    assert_eq!(far.rest(), (b"later".into(), None));
+}
+
+#[test]
+#[ignore = "needs Python with h2 and aioquic"]
+fn pythons_h2_and_aioquic_open_tunnels() {
+    let (proxy, target) = (Overt::with_tls(json!({})), Target::new());
+    for version in ["2", "3"] {
+        let mut peer = tool(&proxy.folder, "python3");
+        peer.args([concat!(env!("CARGO_MANIFEST_DIR"), "/tests/peer.py"), version, "root.pem"]);
+        peer.args([proxy.secure_address().port().to_string(), resource("127.0.0.1", target.port)]);
+        let peer = std::thread::spawn(move || succeeds(&mut peer));
+        let mut far = target.accept();
+        assert_eq!(far.rest(), (b"sent before the answer".into(), None));
+        far.send("sent after the end").finish();
+        let wanted = format!("100\n200 overt; next-hop=\"{}\"\nsent after the end\n", target.address());
+        assert_eq!(peer.join().unwrap(), wanted);
+    }
 }

@@ -29,6 +29,10 @@ pub enum Error {
 }
 
 impl Error {
+    pub(crate) fn endless_interim() -> Self {
+        Self::Malformed("its interim responses do not end")
+    }
+
     pub(crate) fn closed_early() -> Self {
         io::Error::new(io::ErrorKind::UnexpectedEof, "the connection closed before the message was whole")
             .into()

@@ -1,20 +1,27 @@
 //! HTTP for a relay: heads, bodies, and connections that keep what passes through them.
 //!
-//! The top level knows no version of HTTP. [`h1`] and [`h2`] put it on the wire.
+//! The top level knows no version of HTTP. [`h1`], [`h2`] and [`h3`] put it on the wire.
 //!
 //! This crate is internal to overt, and its API may change in any release.
 
 mod body;
+mod connect;
+mod convert;
 mod error;
 mod fields;
 pub mod h1;
 pub mod h2;
+pub mod h3;
 mod head;
 mod hop;
+pub mod tlv;
 
 pub use ::h2::Reason;
 pub use body::{
     BodySink, BodySource, Frame, Gauge, PumpError, RequestBody, RequestSink, Responder, ResponseSource, pump,
+};
+pub use connect::{
+    Connect, ConnectAnswer, MAX_CONNECT_INTERIM, MAX_TUNNEL_FIELDS, MAX_TUNNELS, StreamRequest,
 };
 pub use error::Error;
 pub use fields::{Fields, Known};

@@ -29,7 +29,10 @@ impl Dialer {
     /// Connects to the first of the target's admitted addresses that answers.
     pub async fn dial(&self, client: IpAddr, target: &Target) -> Result<Stream, DialError> {
         let addresses = self.route(client, target).await?;
-        race(addresses, connect).await.map(tcp::stream).map_err(DialError::Connect)
+        let raced = race(addresses, connect)
+            .await
+            .unwrap_or_else(|| Err(io::Error::other("the name has no address")));
+        raced.map(tcp::stream).map_err(DialError::Connect)
     }
 
     /// The addresses that [`dial`](Self::dial) would try.
@@ -49,9 +52,11 @@ async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
 }
 
 /// Starts an attempt whenever one fails or the last has had its delay, and keeps the first that succeeds.
-async fn race<A, T, F>(addresses: Vec<A>, connect: impl Fn(A) -> F) -> io::Result<T>
+///
+/// If none does, it gives the first error, or nothing if there was no address.
+pub async fn race<A, T, E, F>(addresses: Vec<A>, connect: impl Fn(A) -> F) -> Option<Result<T, E>>
 where
-    F: Future<Output = io::Result<T>>,
+    F: Future<Output = Result<T, E>>,
 {
     let mut waiting = addresses.into_iter();
     let mut attempts = FuturesUnordered::new();
@@ -61,9 +66,9 @@ where
         tokio::select! {
             biased;
             outcome = attempts.next() => match outcome {
-                Some(Ok(connection)) => return Ok(connection),
+                Some(Ok(connection)) => return Some(Ok(connection)),
                 Some(Err(error)) => first_error = first_error.or(Some(error)),
-                None => return Err(first_error.unwrap_or_else(|| io::Error::other("the name has no address"))),
+                None => return first_error.map(Err),
             },
             () = tokio::time::sleep(ATTEMPT_DELAY), if waiting.len() > 0 => {}
         }
@@ -109,9 +114,9 @@ mod tests {
         let began = Instant::now();
         let won = race(attempts.iter().enumerate().collect(), async |(index, &(millis, succeeds))| {
             sleep(Duration::from_millis(millis)).await;
-            if succeeds { Ok(index) } else { Err(io::ErrorKind::ConnectionRefused.into()) }
+            if succeeds { Ok(index) } else { Err(()) }
         });
-        (won.await.ok(), began.elapsed().as_millis())
+        (won.await.unwrap().ok(), began.elapsed().as_millis())
     }
 
     #[tokio::test(start_paused = true)]

@@ -1,4 +1,4 @@
-//! TCP for overt: names and addresses, the target guard, direct dialling, copying and splicing.
+//! Sockets for overt: names and addresses, the target guard, direct dialling, copying and splicing.
 //!
 //! This crate is internal to overt, and its API may change in any release.
 
@@ -10,22 +10,26 @@ mod guard;
 mod host;
 mod listen;
 mod pattern;
+mod relay;
 mod resolve;
 #[cfg(target_os = "linux")]
 mod splice;
 mod stream;
 mod tcp;
+mod udp;
 
 pub use buffer::Buffer;
 pub use cidr::Cidr;
 pub use copy::{ByteCount, CopyError, copy};
-pub use dial::{DialError, Dialer};
+pub use dial::{DialError, Dialer, race};
 pub use guard::Guard;
 pub use host::{Host, InvalidName, Name, Target};
 pub use listen::{ListenAddress, Listener};
 pub use pattern::{Pattern, PatternMap};
-pub use resolve::Resolver;
+pub use relay::relay;
+pub use resolve::{MAX_ADDRESSES, Resolver, interleave};
 pub use stream::{Reader, Stream, Transport, Writer};
+pub use udp::bind_udp;
 
 /// Locks `mutex`, even if a holder panicked.
 ///

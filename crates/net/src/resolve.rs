@@ -17,7 +17,8 @@ const CACHE_LIFETIME: Duration = Duration::from_secs(30);
 const CACHE_NAMES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 /// Each look-up holds a thread, and cannot be cancelled.
 const MAX_LOOKUPS: usize = 128;
-const MAX_ADDRESSES: usize = 16;
+/// The most addresses that are tried for one target.
+pub const MAX_ADDRESSES: usize = 16;
 
 type Addresses = Arc<[IpAddr]>;
 
@@ -27,6 +28,12 @@ pub struct Resolver {
     table: PatternMap<IpAddr>,
     cache: Mutex<LruCache<Name, (Instant, Addresses)>>,
     lookups: Arc<Semaphore>,
+}
+
+impl Default for Resolver {
+    fn default() -> Self {
+        Self::new(std::iter::empty::<(_, IpAddr)>().collect())
+    }
 }
 
 impl Resolver {
@@ -85,8 +92,8 @@ impl Resolver {
     }
 }
 
-/// Alternates the two families, starting with the one that the system prefers (RFC 8305 §4).
-fn interleave(addresses: Vec<IpAddr>) -> Addresses {
+/// Alternates the two families, starting with that of the first address (RFC 8305 §4).
+pub fn interleave(addresses: Vec<IpAddr>) -> Arc<[IpAddr]> {
     let prefers_v6 = addresses.first().is_some_and(IpAddr::is_ipv6);
     let (first, second): (Vec<_>, Vec<_>) =
         addresses.iter().partition(|address| address.is_ipv6() == prefers_v6);

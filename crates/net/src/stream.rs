@@ -2,12 +2,13 @@
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
-use std::pin::Pin;
+use std::net::SocketAddr;
+use std::pin::{Pin, pin};
 use std::sync::Mutex;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -27,6 +28,14 @@ pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
 
     /// Makes the coming shutdown a bare one, with none of this layer's assurance that nothing was cut.
     fn leave_end_unconfirmed(&mut self) {}
+
+    /// Makes a bare end from the peer read as a reset, and not as an end that may be whole.
+    fn require_confirmed_end(&mut self) {}
+
+    /// Once both directions have ended: waits until dropping this would lose nothing that was written.
+    fn poll_settle(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
 
     /// The socket, if bytes go onto it unchanged.
     fn as_tcp(&self) -> Option<&TcpStream> {
@@ -84,6 +93,16 @@ impl Stream {
         reader.bytes().is_empty() && reader.poll_fill(&mut Context::from_waker(Waker::noop())).is_pending()
     }
 
+    /// See [`Transport::require_confirmed_end`].
+    pub fn require_confirmed_end(&mut self) {
+        lock(&self.transport).require_confirmed_end();
+    }
+
+    /// The other end, if this is a bare socket.
+    pub fn peer_address(&self) -> Option<SocketAddr> {
+        lock(&self.transport).as_tcp()?.peer_addr().ok()
+    }
+
     /// Ends the stream cleanly, and discards what the peer still sends for a while (RFC 9112 §9.6).
     pub async fn close(mut self) {
         let (mut reader, mut writer) = self.split();
@@ -107,6 +126,45 @@ impl Stream {
     /// The transport and its read-ahead, for a protocol to be layered on. Flush first.
     pub fn into_parts(self) -> (Box<dyn Transport>, Buffer) {
         (self.transport.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner), self.inbound)
+    }
+}
+
+/// For a protocol that is layered on the stream, buffers and all.
+impl AsyncRead for Stream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let mut reader = self.reader();
+        if reader.bytes().is_empty() {
+            ready!(reader.poll_fill(cx))?;
+        }
+        out.put_slice(reader.take(out.remaining()));
+        reader.release();
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        let (mut writer, mut rest) = (self.writer(), data);
+        if writer.gather(data) {
+            return Poll::Ready(Ok(data.len()));
+        }
+        let transport = writer.transport;
+        match writer.poll_send(cx, &mut **lock(transport), &mut rest)? {
+            Poll::Pending if rest.len() == data.len() => Poll::Pending,
+            _ => Poll::Ready(Ok(data.len() - rest.len())),
+        }
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        pin!(self.writer().flush()).poll(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        pin!(self.writer().shutdown()).poll(cx)
     }
 }
 
@@ -159,8 +217,7 @@ impl Writer<'_> {
 
     /// Sends `data` after what is queued, without copying it if it is large.
     pub async fn write(&mut self, mut data: &[u8]) -> io::Result<()> {
-        if data.len() < GATHER_BELOW && self.buffer.bytes().len() + data.len() <= Buffer::SIZE {
-            self.queue().extend_from_slice(data);
+        if self.gather(data) {
             return Ok(());
         }
         poll_fn(|cx| self.poll_send(cx, &mut **lock(self.transport), &mut data)).await
@@ -189,6 +246,21 @@ impl Writer<'_> {
     /// See [`Transport::reset_on_drop`].
     pub fn reset_on_drop(&mut self, reset: bool) {
         lock(self.transport).reset_on_drop(reset);
+    }
+
+    /// See [`Transport::poll_settle`].
+    pub fn settle(&mut self) -> impl Future<Output = io::Result<()>> {
+        poll_fn(|cx| lock(self.transport).poll_settle(cx))
+    }
+
+    /// Queues `data` if it is small, and there is room.
+    #[inline]
+    fn gather(&mut self, data: &[u8]) -> bool {
+        let is_gathered = data.len() < GATHER_BELOW && self.buffer.bytes().len() + data.len() <= Buffer::SIZE;
+        if is_gathered {
+            self.queue().extend_from_slice(data);
+        }
+        is_gathered
     }
 
     fn poll_send(

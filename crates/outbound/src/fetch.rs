@@ -112,10 +112,10 @@ impl<W: AsyncWrite + Unpin> Download<'_, W> {
 
 fn request_for(url: &Url) -> RequestHead {
     let mut fields = Fields::default();
-    fields.push(Known::Host.name(), &url.url[Position::BeforeHost..Position::AfterPort]);
+    fields.push(Known::Host.name(), url.authority());
     fields.push("User-Agent", concat!("overt/", env!("CARGO_PKG_VERSION")));
     fields.push(Known::AcceptEncoding.name(), "gzip");
-    url.basic_login().into_iter().for_each(|login| fields.push(Known::Authorization.name(), login));
+    url.login().into_iter().for_each(|login| fields.push(Known::Authorization.name(), login.basic()));
     let target = url.url[Position::BeforePath..Position::AfterQuery].into();
     RequestHead { method: Method::GET, target, fields, length: Length::None }
 }

@@ -12,11 +12,11 @@ mod url;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-pub use self::url::Url;
+pub use self::url::{Login, Url};
 pub use fetch::{Download, FetchError};
 pub use open::{OpenError, Outbound};
 use overt_net::{Host, Target};
-pub use parent::{ParentError, ProxyUrl};
+pub use parent::{Parent, ParentError, ParentOptions, ProxyUrl, Refusal, Version};
 pub use pool::{Lane, Origin, Pool};
 pub use settings::UpstreamSettings;
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use overt_http::RequestHead;
-use overt_http::h2::Multiplexed;
-use overt_net::{DialError, Dialer, Guard, Stream, Target};
+use overt_http::h2::{Multiplexed, Shape};
+use overt_net::{DialError, Dialer, Guard, Stream, Target, race};
 use overt_tls::{Connector, HandshakeError};
 use tokio::time::timeout;
 
@@ -28,7 +28,7 @@ impl Outbound {
     /// Reaches what `guard` admits, and gives up on a connection after `limit`.
     pub fn new(settings: &UpstreamSettings, guard: Guard, connector: Connector, limit: Duration) -> Self {
         Self {
-            parent: settings.parent(&guard),
+            parent: settings.parent(&guard, &connector),
             dialer: ArcSwap::from_pointee(settings.dialer(guard)),
             connector: ArcSwap::from_pointee(connector),
             limit,
@@ -50,7 +50,12 @@ impl Outbound {
 
     /// Whether `target` is overt itself, as far as can be told without a look-up.
     pub fn is_own(&self, client: IpAddr, target: &Target) -> bool {
-        matches!(self.dialer.load().known_refusal(client, target), Some(DialError::Loop))
+        matches!(self.known_refusal(client, target), Some(DialError::Loop))
+    }
+
+    /// Why `target` would be refused, where that can be told without a look-up.
+    pub fn known_refusal(&self, client: IpAddr, target: &Target) -> Option<DialError> {
+        self.dialer.load().known_refusal(client, target)
     }
 
     /// Judges `target` without dialling it. Its name is looked up, unless that is left to the next proxy.
@@ -66,8 +71,7 @@ impl Outbound {
     pub async fn dial(&self, client: IpAddr, target: &Target) -> Result<Stream, OpenError> {
         if let Some(parent) = &self.parent {
             self.vet(client, target).await?;
-            let connector = self.connector.load_full();
-            return self.in_time(Box::pin(async { Ok(parent.tunnel(&connector, target).await?) })).await;
+            return self.in_time(Box::pin(async { Ok(parent.tunnel(target).await?) })).await;
         }
         let dialer = self.dialer.load_full();
         self.in_time(async {
@@ -82,6 +86,14 @@ impl Outbound {
             }?)
         })
         .await
+    }
+
+    /// A bare connection to the first of `targets` that answers, as RFC 8305 races them, and which that is.
+    pub async fn dial_any(&self, client: IpAddr, targets: &[Target]) -> Result<(usize, Stream), OpenError> {
+        let racing = race((0..targets.len()).collect(), |at| async move {
+            Ok((at, self.dial(client, &targets[at]).await?))
+        });
+        self.in_time(async { racing.await.unwrap_or(Err(OpenError::DialTimeout(self.limit))) }).await
     }
 
     /// Whether the connections of `route` lead to the next proxy, and not to the origin.
@@ -133,7 +145,7 @@ impl Outbound {
         let (began, connector) = (tokio::time::Instant::now(), self.connector.load_full());
         if let Some(parent) = self.forwarder(route) {
             self.vet(route.client, &route.target).await?;
-            return self.in_time(Box::pin(async { Ok(Origin::Http1(parent.open(&connector).await?)) })).await;
+            return self.in_time(Box::pin(async { Ok(Origin::Http1(parent.open().await?)) })).await;
         }
         let bare = match dialled.and_then(|mut stream| stream.is_quiet().then_some(stream)) {
             Some(stream) => stream,
@@ -150,7 +162,8 @@ impl Outbound {
         if !tls.is_http2 {
             return Ok(Origin::Http1(stream));
         }
-        let shared = tokio::time::timeout_at(began + self.limit, Multiplexed::open(stream)).await;
+        let shared =
+            tokio::time::timeout_at(began + self.limit, Multiplexed::open(stream, &Shape::ORIGIN)).await;
         let shared = shared
             .map_err(|_| OpenError::HandshakeTimeout(self.limit))?
             .map_err(|error| HandshakeError::Io(std::io::Error::other(error)))?;

@@ -68,10 +68,8 @@ impl Stock {
     }
 
     fn take_shared(&mut self) -> Option<Origin> {
-        // One reference is the pool's own.
-        let has_room =
-            |shared: &Arc<Multiplexed>| !shared.is_closed() && Arc::strong_count(shared) <= shared.capacity();
-        let (shared, used) = self.shared.iter_mut().find(|(shared, _)| has_room(shared))?;
+        let (shared, used) =
+            self.shared.iter_mut().find(|(shared, _)| !shared.is_closed() && shared.has_room())?;
         *used = Instant::now();
         Some(Origin::Http2(shared.clone()))
     }

@@ -6,10 +6,10 @@ use std::path::PathBuf;
 
 use overt_net::{Dialer, Guard, Pattern, Resolver};
 
+use overt_tls::Connector;
 use serde::{Deserialize, Serialize};
 
-use crate::ProxyUrl;
-use crate::parent::Parent;
+use crate::{Parent, ParentOptions, ProxyUrl};
 
 /// How origins are found and trusted.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -30,9 +30,10 @@ impl UpstreamSettings {
         Dialer::new(Resolver::new(hosts.collect()), guard)
     }
 
-    pub(crate) fn parent(&self, guard: &Guard) -> Option<Parent> {
+    pub(crate) fn parent(&self, guard: &Guard, connector: &Connector) -> Option<Parent> {
         let resolver = Resolver::new(self.hosts.clone().into_iter().collect());
+        // The operator chose its address, so the guard on clients' targets has no say.
         let dialer = Dialer::new(resolver, Guard { own: guard.own.clone(), ..Guard::default() });
-        Some(Parent::new(self.proxy.as_ref()?, dialer))
+        Some(Parent::new(self.proxy.as_ref()?, dialer, connector, ParentOptions::default()))
     }
 }

@@ -70,15 +70,33 @@ impl Url {
         Self::new(self.url.join(reference).ok()?)
     }
 
-    /// The user and the password.
-    pub(crate) fn login(&self) -> Option<[Vec<u8>; 2]> {
-        let parts = [self.url.username(), self.url.password().unwrap_or_default()];
-        (parts != ["", ""]).then(|| parts.map(|part| percent_decode_str(part).collect()))
+    /// The host, and the port unless it is the scheme's usual one.
+    pub(crate) fn authority(&self) -> &str {
+        &self.url[Position::BeforeHost..Position::AfterPort]
     }
 
-    /// The login as the value of an authorization field (RFC 7617).
-    pub(crate) fn basic_login(&self) -> Option<String> {
-        Some(format!("Basic {}", STANDARD.encode(self.login()?.join(&b':'))))
+    pub(crate) fn login(&self) -> Option<Login> {
+        let parts = [self.url.username(), self.url.password().unwrap_or_default()];
+        (parts != ["", ""]).then(|| Login(parts.map(|part| percent_decode_str(part).collect())))
+    }
+}
+
+/// A user and a password. It has no way to be shown.
+pub struct Login(pub(crate) [Vec<u8>; 2]);
+
+impl FromStr for Login {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (user, password) = text.split_once(':').ok_or("a login is NAME:PASSWORD")?;
+        Ok(Self([user.into(), password.into()]))
+    }
+}
+
+impl Login {
+    /// As the value of an authorization field (RFC 7617).
+    pub(crate) fn basic(&self) -> String {
+        format!("Basic {}", STANDARD.encode(self.0.join(&b':')))
     }
 }
 

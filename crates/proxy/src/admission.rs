@@ -9,14 +9,16 @@ use overt_net::{Cidr, lock};
 
 use crate::refusal::Refusal;
 
+/// The connections that each client has open.
 #[derive(Debug)]
-pub(crate) struct Admission {
+pub struct Admission {
     per_client: usize,
     open: Mutex<HashMap<IpAddr, usize>>,
 }
 
 impl Admission {
-    pub(crate) fn new(per_client: usize) -> Self {
+    /// Allows each client but loopback `per_client` connections.
+    pub fn new(per_client: usize) -> Self {
         Self { per_client, open: Mutex::default() }
     }
 

@@ -1,6 +1,6 @@
 //! A client, a target and a byte stream: from the decision to a tunnel or a finished TLS handshake.
 //!
-//! Nothing here knows how the client asked, so any way in can end in [`grant`] and [`serve`].
+//! Nothing here knows how the client asked, so any way in can end in [`clear`], [`Cleared::grant`] and [`serve`].
 
 use std::future::pending;
 use std::pin::pin;
@@ -17,7 +17,7 @@ use crate::opening::{self, Verdict};
 use crate::policy::is_reserved;
 use crate::refusal::Refusal;
 use crate::session::{Client, Session};
-use crate::{Action, tunnel};
+use crate::{Action, Decision, tunnel};
 
 /// A TLS client speaks within a round trip. After this much silence, the origin may be the one to speak first.
 const SILENCE_BEFORE_DIAL: Duration = Duration::from_millis(250);
@@ -31,7 +31,7 @@ pub(crate) struct Granted {
 enum Plan {
     Tunnel(Stream),
     /// It is to be intercepted, if it turns out to be HTTP in TLS.
-    Intercept,
+    Intercept(Option<Stream>),
     /// It is to an address, so the SNI will decide.
     AwaitName(Stream),
 }
@@ -45,39 +45,101 @@ pub(crate) struct Intercepted {
     pub(crate) dialled: Option<Stream>,
 }
 
-/// Everything that comes before the answer: the lists, the target guard, and for a tunnel the dial.
-pub(crate) async fn grant(
-    client: Client<'_>,
-    user: Option<Arc<str>>,
-    target: Target,
-) -> Result<Granted, Refusal> {
-    let (proxy, host) = (client.proxy, &target.host);
-    let decision = proxy.setup.load().policy.connect(host, None);
-    client.enforce(host, &decision)?;
-    let unreachable = |error| {
-        client.count_request(host, false);
-        client.log_unreachable(host, &target, &error);
-        Refusal::unreachable(&target, &error)
-    };
-    let plan = if is_reserved(host) {
-        if proxy.setup.load().interceptor.is_none() && target.port != 80 {
-            let cause = format!("{host} has no HTTPS, since no CA is loaded: start overt with --init");
-            return Err(Refusal::new(StatusCode::BAD_GATEWAY, "proxy_configuration_error", cause));
+/// Targets that no list blocks, and that the guard is not known to refuse. There is at least one.
+pub(crate) struct Cleared {
+    targets: Vec<Target>,
+    decisions: Vec<Decision>,
+}
+
+/// When the origin of a connection that is to be intercepted is dialled.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Dial {
+    /// Before the answer.
+    First,
+    /// At its first request, unless the pool has a connection.
+    WhenNeeded,
+}
+
+/// All that can be decided at once. Of several targets, which are alternatives, those that are refused are dropped.
+pub(crate) fn clear(client: Client<'_>, mut targets: Vec<Target>) -> Result<Cleared, Refusal> {
+    let (policy, mut decisions, mut refused) = (&client.proxy.setup.load().policy, Vec::new(), None);
+    targets.retain(|target| {
+        let decision = policy.connect(&target.host, None);
+        let denial = decision
+            .is_dialled()
+            .then(|| client.proxy.outbound.known_refusal(client.address, target))
+            .flatten();
+        let is_clear = decision.action != Action::Block && denial.is_none();
+        if is_clear {
+            decisions.push(decision);
+        } else {
+            refused.get_or_insert_with(|| (target.clone(), decision, denial));
         }
-        Plan::Intercept
-    } else if decision.action == Action::Intercept {
-        match proxy.outbound.vet(client.address, &target).await {
-            // A name that does not resolve is explained inside TLS, where a browser shows the explanation.
-            Ok(()) | Err(OpenError::Dial(DialError::Lookup(_)) | OpenError::DialTimeout(_)) => {
-                Plan::Intercept
+        is_clear
+    });
+    if let Some((target, decision, denial)) = refused.filter(|_| targets.is_empty()) {
+        client.enforce(&target.host, &decision)?;
+        denial.map_or(Ok(()), |denial| Err(unreachable(client, &target, &denial.into())))?;
+    }
+    Ok(Cleared { targets, decisions })
+}
+
+impl Cleared {
+    /// The rest of what comes before the answer: the look-up, the target guard, and for a tunnel the dial.
+    pub(crate) async fn grant(
+        mut self,
+        client: Client<'_>,
+        user: Option<Arc<str>>,
+        dial: Dial,
+    ) -> Result<Granted, Refusal> {
+        let (proxy, first) = (client.proxy, &self.targets[0]);
+        let (at, origin) = if is_reserved(&first.host) {
+            if proxy.setup.load().interceptor.is_none() && first.port != 80 {
+                let cause =
+                    format!("{} has no HTTPS, since no CA is loaded: start overt with --init", first.host);
+                return Err(Refusal::new(StatusCode::BAD_GATEWAY, "proxy_configuration_error", cause));
             }
-            Err(error) => return Err(unreachable(error)),
-        }
-    } else {
-        let origin = proxy.outbound.dial(client.address, &target).await.map_err(unreachable)?;
-        if decision.awaits_name() { Plan::AwaitName(origin) } else { Plan::Tunnel(origin) }
-    };
-    Ok(Granted { route: Route { client: client.address, user, target, verified_name: None }, plan })
+            (0, None)
+        } else if self.decisions[0].action == Action::Intercept && dial == Dial::WhenNeeded {
+            match proxy.outbound.vet(client.address, first).await {
+                // A name that does not resolve is explained inside TLS, where a browser shows the explanation.
+                Ok(()) | Err(OpenError::Dial(DialError::Lookup(_)) | OpenError::DialTimeout(_)) => (0, None),
+                Err(error) => return Err(unreachable(client, first, &error)),
+            }
+        } else {
+            let dialled = Box::pin(proxy.outbound.dial_any(client.address, &self.targets)).await;
+            dialled
+                .map(|(at, origin)| (at, Some(origin)))
+                .map_err(|error| unreachable(client, first, &error))?
+        };
+        let (target, decision) = (self.targets.swap_remove(at), &self.decisions[at]);
+        client.enforce(&target.host, decision)?;
+        let plan = match origin {
+            Some(origin) if decision.awaits_name() => Plan::AwaitName(origin),
+            Some(origin) if decision.action != Action::Intercept => Plan::Tunnel(origin),
+            origin => Plan::Intercept(origin),
+        };
+        Ok(Granted { route: Route { client: client.address, user, target, verified_name: None }, plan })
+    }
+}
+
+fn unreachable(client: Client<'_>, target: &Target, error: &OpenError) -> Refusal {
+    client.count_request(&target.host, false);
+    client.log_unreachable(&target.host, target, error);
+    Refusal::unreachable(target, error)
+}
+
+impl Granted {
+    /// The address that was dialled, or where there is none to tell, the target.
+    pub(crate) fn next_hop(&self) -> String {
+        let origin = match &self.plan {
+            Plan::Tunnel(origin) | Plan::AwaitName(origin) => Some(origin),
+            Plan::Intercept(origin) => origin.as_ref(),
+        };
+        origin
+            .and_then(Stream::peer_address)
+            .map_or_else(|| self.route.target.to_string(), |address| address.to_string())
+    }
 }
 
 /// Everything that comes after the answer. A tunnel is run to its end here, and leaves nothing to intercept.
@@ -93,7 +155,7 @@ pub(crate) async fn serve(
         Plan::AwaitName(mut origin) => {
             (await_name(session, &mut stream, &target.host, &mut origin).await, Some(origin))
         }
-        Plan::Intercept => await_hello(session, &mut stream, target).await,
+        Plan::Intercept(origin) => await_hello(session, &mut stream, target, origin).await,
     };
     match verdict {
         Verdict::Intercept { hello, name, deadline } => {
@@ -139,18 +201,22 @@ async fn await_name(
     }
 }
 
-/// An interception unless the origin speaks first. Also returns the origin, if the wait was long enough to dial it.
+/// An interception unless the origin speaks first. Also returns the origin, if it has been dialled by then.
 async fn await_hello(
     session: &mut Session<'_>,
     stream: &mut Stream,
     target: &Target,
+    origin: Option<Stream>,
 ) -> (Verdict, Option<Stream>) {
     let (client, host, mut reader) = (session.client, &target.host, stream.reader());
-    let mut dialled = None;
+    let mut dialled = origin.map(Ok);
     let origin_speaks = async {
         if !is_reserved(host) {
-            tokio::time::sleep(SILENCE_BEFORE_DIAL).await;
-            if let Ok(origin) = dialled.insert(client.proxy.outbound.dial(client.address, target).await) {
+            if dialled.is_none() {
+                tokio::time::sleep(SILENCE_BEFORE_DIAL).await;
+                dialled = Some(client.proxy.outbound.dial(client.address, target).await);
+            }
+            if let Some(Ok(origin)) = &mut dialled {
                 if origin.reader().fill().await.is_ok_and(|count| count > 0) {
                     return;
                 }
@@ -185,7 +251,11 @@ async fn await_hello(
             Verdict::Failed
         }
     };
-    (verdict, dialled.and_then(Result::ok))
+    let mut dialled = dialled.and_then(Result::ok);
+    if let (Verdict::Failed, Some(origin)) = (&verdict, &mut dialled) {
+        origin.writer().reset_on_drop(true);
+    }
+    (verdict, dialled)
 }
 
 /// Tunnels to `target`, dialling it if that is still to be done.

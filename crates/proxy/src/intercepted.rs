@@ -28,7 +28,7 @@ pub(crate) async fn serve(session: &mut Session<'_>, intercepted: Intercepted) {
     let domain = link.route().domain();
     tracing::info!(%domain, %client, "mitm session start");
     let Totals { requests, bytes_in, bytes_out } = if is_http2 {
-        Box::pin(http2::serve(session, stream, &link)).await
+        Box::pin(http2::serve_inner(session, stream, &link)).await
     } else {
         http1::serve_inner(session, stream, &link).await
     };

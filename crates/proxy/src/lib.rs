@@ -1,10 +1,10 @@
 //! The path of a connection through overt.
 //!
 //! ```text
-//! server ──> http1::front ──> policy ─┬─> refusal
-//!  accepts   reads the ask    decides ├─> tunnel ──────────────────────────────> origin
-//!                                     └─> connect ─> intercepted ─> exchange ──> origin
-//!                                         leaf, TLS  http1, http2   rules
+//! server ──> front ────────> policy ─┬─> refusal
+//!  accepts   reads the ask   decides ├─> tunnel ───────────────────────────────> origin
+//!            in HTTP/1.1,            └─> connect ──> intercepted ──> exchange ─> origin
+//!            2 or 3                      leaf, TLS   http1, http2    rules
 //! ```
 //!
 //! This crate is internal to overt, and its API may change in any release.
@@ -12,6 +12,7 @@
 mod admission;
 mod connect;
 mod exchange;
+mod front;
 mod http1;
 mod http2;
 mod intercepted;
@@ -30,10 +31,11 @@ mod tunnel;
 mod units;
 mod watchdog;
 
+pub use admission::Admission;
 pub use login::{Logins, Password};
 pub use management::{Caller, Management};
 pub use pins::Pins;
 pub use policy::{Action, Decision, Policy, Screening};
-pub use server::Proxy;
+pub use server::{Listeners, Proxy, Secure};
 pub use setup::{Interceptor, LiveSetup, Setup};
 pub use stats::{Saver, Stats, StatsError};

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::net::IpAddr;
 use std::pin::pin;
 
-use overt_http::{Frame, Known, Responder, ResponseHead, StatusCode};
+use overt_http::{Fields, Frame, Known, Responder, ResponseHead, StatusCode};
 use overt_net::{DialError, Host, Target};
 use overt_outbound::{OpenError, ParentError};
 
@@ -83,6 +83,31 @@ impl Refusal {
         )
     }
 
+    pub(crate) fn resource_login_needed() -> Self {
+        Self { status: StatusCode::UNAUTHORIZED, ..Self::login_needed() }
+    }
+
+    pub(crate) fn no_template() -> Self {
+        Self::new(
+            StatusCode::NOT_FOUND,
+            "destination_not_found",
+            "no template in connect_tcp.templates matches this request",
+        )
+    }
+
+    /// What tells a client to try the default template (draft-ietf-httpbis-connect-tcp §5.2).
+    pub(crate) fn connect_tcp_only(is_multiplexed: bool) -> Reply {
+        let status = if is_multiplexed { StatusCode::NOT_IMPLEMENTED } else { StatusCode::UPGRADE_REQUIRED };
+        let mut reply =
+            Self::new(status, "http_request_denied", "this proxy serves connect-tcp, and no classic CONNECT")
+                .into_reply();
+        if !is_multiplexed {
+            reply.head.fields.push(Known::Upgrade.name(), overt_masque::Protocol::Raw.token());
+            reply.head.fields.push(Known::Connection.name(), "Upgrade");
+        }
+        reply
+    }
+
     pub(crate) fn blocked(host: &Host, decision: &Decision) -> Self {
         Self::new(StatusCode::FORBIDDEN, "http_request_denied", format!("{host} is blocked: {decision}"))
     }
@@ -92,8 +117,8 @@ impl Refusal {
         Self::new(status, kind, format!("cannot connect to {upstream}: {error}"))
     }
 
-    pub(crate) fn into_reply(self) -> Reply {
-        let body = format!("overt: {}\n", self.cause).into_bytes();
+    /// Adds `Proxy-Status`.
+    pub(crate) fn explain_in(&self, fields: &mut Fields) {
         // A structured field's string is printable ASCII (RFC 9651 §3.3.3).
         let printable = |c: char| match c {
             '"' | '\\' => '\'',
@@ -101,13 +126,22 @@ impl Refusal {
             _ => '?',
         };
         let details: String = self.cause.chars().map(printable).collect();
+        fields.push("Proxy-Status", format!("overt; error={}; details=\"{details}\"", self.error));
+    }
+
+    pub(crate) fn into_reply(self) -> Reply {
+        let body = format!("overt: {}\n", self.cause).into_bytes();
         let mut head = ResponseHead::new(self.status, body.len());
         head.fields.push(Known::ContentType.name(), "text/plain; charset=utf-8");
         head.fields.push("X-Content-Type-Options", "nosniff");
         head.fields.push("Cache-Control", "no-store");
-        head.fields.push("Proxy-Status", format!("overt; error={}; details=\"{details}\"", self.error));
-        if self.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
-            head.fields.push(Known::ProxyAuthenticate.name(), Logins::CHALLENGE);
+        self.explain_in(&mut head.fields);
+        match self.status {
+            StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+                head.fields.push(Known::ProxyAuthenticate.name(), Logins::CHALLENGE)
+            }
+            StatusCode::UNAUTHORIZED => head.fields.push(Known::WwwAuthenticate.name(), Logins::CHALLENGE),
+            _ => {}
         }
         Reply { head, body }
     }
@@ -140,8 +174,10 @@ fn classify(error: &OpenError) -> (StatusCode, &'static str) {
         OpenError::Parent(ParentError::Dial(DialError::Loop)) => {
             (StatusCode::LOOP_DETECTED, "proxy_loop_detected")
         }
-        OpenError::Parent(ParentError::Login) => (BAD_GATEWAY, "proxy_configuration_error"),
-        OpenError::Parent(ParentError::Status(StatusCode::GATEWAY_TIMEOUT)) => TIMEOUT,
+        OpenError::Parent(ParentError::Login(_)) => (BAD_GATEWAY, "proxy_configuration_error"),
+        OpenError::Parent(ParentError::Refused(refusal)) if refusal.status == StatusCode::GATEWAY_TIMEOUT => {
+            TIMEOUT
+        }
         OpenError::Parent(_) => (BAD_GATEWAY, "destination_unavailable"),
         OpenError::DialTimeout(_) | OpenError::HandshakeTimeout(_) => TIMEOUT,
         OpenError::Handshake(error) if error.is_bad_certificate() => (BAD_GATEWAY, "tls_certificate_error"),

@@ -170,3 +170,12 @@ impl<'a> Session<'a> {
         self.while_moving(move || idle, work)
     }
 }
+
+/// The outcome of `work`, unless the client has `left` first. `work` gets the first look at how it left.
+pub(crate) async fn unless<T>(left: impl Future, work: Pin<&mut impl Future<Output = T>>) -> Option<T> {
+    tokio::select! {
+        biased;
+        outcome = work => Some(outcome),
+        _ = left => None,
+    }
+}

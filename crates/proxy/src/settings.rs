@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use overt_net::{Cidr, Guard, Host, Name, Pattern};
+use overt_net::{Cidr, Guard, Host, ListenAddress, Name, Pattern};
 use serde::{Deserialize, Serialize};
 use serde_with::{DeserializeFromStr, SerializeDisplay};
 
@@ -60,6 +60,18 @@ impl Default for Mitm {
     }
 }
 
+/// The proxy's own TLS endpoint.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SecureSettings {
+    /// Its TCP and UDP port. With none, it is off.
+    pub listen: Option<ListenAddress>,
+    /// Its chain of certificates.
+    pub cert: Option<PathBuf>,
+    /// Their key.
+    pub key: Option<PathBuf>,
+}
+
 /// Who may use the proxy, and what they may reach.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
@@ -76,8 +88,8 @@ pub struct Access {
 
 impl Access {
     /// The guard of a proxy that listens at `own`.
-    pub fn guard(&self, own: std::net::SocketAddr) -> Guard {
-        Guard { deny: self.deny_targets.clone(), allow: self.allow_targets.clone(), own: vec![own] }
+    pub fn guard(&self, own: Vec<std::net::SocketAddr>) -> Guard {
+        Guard { deny: self.deny_targets.clone(), allow: self.allow_targets.clone(), own }
     }
 }
 

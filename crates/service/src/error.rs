@@ -35,9 +35,17 @@ pub enum StartError {
     /// There are more lists than can be told apart.
     #[error("blocklist_urls has over 255 entries: join some of the lists into one file")]
     TooManyLists,
-    /// The address cannot be bound.
-    #[error("cannot listen on {0}: {1}; {remedy}", remedy = listen_remedy(.1))]
-    Listen(ListenAddress, io::Error),
+    /// The address of the named flag or setting cannot be bound.
+    #[error("cannot listen on {0}: {1}; {remedy} with {2}", remedy = listen_remedy(.1))]
+    Listen(ListenAddress, io::Error, &'static str),
+    /// The TLS endpoint is turned on, with nothing to show.
+    #[error(
+        "secure.listen needs secure.cert and secure.key: PEM files with the proxy's own certificate and its key"
+    )]
+    NoIdentity,
+    /// Its files cannot be used.
+    #[error("secure: {0}")]
+    Identity(#[from] overt_tls::IdentityError),
     /// `data_dir` cannot be made.
     #[error("cannot make the data folder {0}: {1}; choose another with --data-dir")]
     DataDir(PathBuf, io::Error),
@@ -54,8 +62,8 @@ pub enum StartError {
 
 fn listen_remedy(error: &io::Error) -> &'static str {
     match error.kind() {
-        ErrorKind::AddrInUse => "stop the program that has the port, or choose another with --addr",
-        ErrorKind::PermissionDenied => "choose a port above 1023 with --addr",
-        _ => "choose an address of this machine with --addr",
+        ErrorKind::AddrInUse => "stop the program that has the port, or choose another",
+        ErrorKind::PermissionDenied => "choose a port above 1023",
+        _ => "choose an address of this machine",
     }
 }

@@ -16,6 +16,7 @@ pub async fn validate(settings: &Settings) -> Result<(), StartError> {
     let (policy, _) = load_policy(&Arc::new(settings.clone())).await?;
     let authority = load_authority(settings, &policy, false)?;
     Roots::load(&settings.extra_roots())?;
+    crate::listen::identity(settings)?;
     for (key, folder) in [("data_dir", Some(&settings.data_dir)), ("log_dir", settings.log_dir.as_ref())] {
         // A start would make what is missing, below the nearest thing that exists.
         let nearest = folder.and_then(|folder| folder.ancestors().find(|path| path.exists()));

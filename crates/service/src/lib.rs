@@ -4,6 +4,7 @@
 
 mod error;
 mod files;
+mod listen;
 pub mod lists;
 mod report;
 mod service;

@@ -6,9 +6,8 @@ use std::sync::Arc;
 use overt_ca::{Authority, Blueprint};
 use overt_console::{Console, Sources};
 use overt_filter::{Modifier, Rewriter};
-use overt_net::Listener;
 use overt_outbound::Outbound;
-use overt_proxy::{LiveSetup, Pins, Proxy, Saver, Stats};
+use overt_proxy::{Admission, Listeners, LiveSetup, Pins, Proxy, Saver, Stats};
 use overt_settings::Settings;
 use overt_tls::{Connector, Roots};
 use tokio::sync::{mpsc, oneshot};
@@ -16,7 +15,7 @@ use tokio::task::JoinSet;
 
 use crate::lists::Updater;
 use crate::upkeep::Upkeep;
-use crate::{Reloader, StartError, files, report};
+use crate::{Reloader, StartError, files, listen, report};
 
 /// What a start takes beside the settings.
 #[derive(Default)]
@@ -29,7 +28,7 @@ pub struct Options {
 
 /// A proxy that holds its port, and is ready to run.
 pub struct Service {
-    listener: Listener,
+    listeners: Listeners,
     proxy: Proxy,
     saver: Option<Saver>,
     upkeep: Upkeep,
@@ -44,8 +43,7 @@ impl Service {
         let (policy, stamps) = files::load_policy(settings).await?;
         let mut authority = files::load_authority(settings, &policy, options.init)?;
         let connector = Connector::new(Roots::load(&settings.extra_roots())?, settings.mitm.http2)?;
-        let listener =
-            Listener::bind(settings.listen).map_err(|cause| StartError::Listen(settings.listen, cause))?;
+        let listeners = listen::bind(settings)?;
 
         std::fs::create_dir_all(&settings.data_dir)
             .map_err(|cause| StartError::DataDir(settings.data_dir.clone(), cause))?;
@@ -64,11 +62,11 @@ impl Service {
         let setup = LiveSetup::new(Arc::new(files::setup(settings, policy, authority)?).into());
         let sources =
             Sources { version: env!("CARGO_PKG_VERSION"), setup: setup.clone(), stats: stats.clone() };
-        let (address, updater) =
-            (listener.address(), Updater::with(settings, connector.with_http2(false)).into());
+        let (addresses, updater) =
+            (listeners.addresses(), Updater::with(settings, connector.with_http2(false)).into());
         let outbound = Arc::new(Outbound::new(
             &settings.upstream,
-            settings.access.guard(address),
+            settings.access.guard(addresses.clone()),
             connector,
             settings.timeouts.connect.0,
         ));
@@ -76,7 +74,8 @@ impl Service {
             setup: setup.clone(),
             pins: Pins::default(),
             outbound: outbound.clone(),
-            limits: settings.limits,
+            admission: Admission::new(settings.limits.connections_per_client.get()),
+            connect_tcp: settings.connect_tcp.clone(),
             timeouts: settings.timeouts,
             proxied_by: settings.proxied_by.clone(),
             log_requests: settings.log_requests,
@@ -90,7 +89,8 @@ impl Service {
         };
         let upkeep = Upkeep {
             settings: settings.clone(),
-            address,
+            addresses,
+            tls: listeners.secure.as_ref().map(|secure| secure.tls.clone()),
             setup,
             outbound,
             updater,
@@ -98,12 +98,17 @@ impl Service {
             tries: Default::default(),
         };
         let (reloader, reloads) = mpsc::channel(1);
-        Ok(Self { listener, proxy, saver, upkeep, reloader: Reloader(reloader), reloads })
+        Ok(Self { listeners, proxy, saver, upkeep, reloader: Reloader(reloader), reloads })
     }
 
     /// Where it listens.
     pub fn address(&self) -> SocketAddr {
-        self.listener.address()
+        self.listeners.plain.address()
+    }
+
+    /// Where it listens with TLS, if it does.
+    pub fn secure_address(&self) -> Option<SocketAddr> {
+        Some(self.listeners.secure.as_ref()?.tcp.address())
     }
 
     /// The CA's certificate, if one is loaded.
@@ -118,14 +123,15 @@ impl Service {
 
     /// Serves until `shutdown` resolves, lets requests in flight finish, and saves the counts.
     pub async fn run(self, shutdown: impl Future) {
-        tracing::info!(address = %self.address(), version = env!("CARGO_PKG_VERSION"), "listening");
+        let secure = self.secure_address().map(tracing::field::display);
+        tracing::info!(address = %self.address(), secure, version = env!("CARGO_PKG_VERSION"), "listening");
         // Dropping the sender stops the saver, so the counts are saved even if this future is cancelled.
         let (serving, served) = oneshot::channel::<()>();
         let saver = self.saver.map(|saver| tokio::spawn(saver.run(served)));
         // A set ends its tasks when it is dropped.
         let mut upkeep = JoinSet::new();
         upkeep.spawn(self.upkeep.run(self.reloads));
-        self.proxy.serve(self.listener, shutdown).await;
+        self.proxy.serve(self.listeners, shutdown).await;
         upkeep.shutdown().await;
         drop(serving);
         if let Some(saver) = saver {

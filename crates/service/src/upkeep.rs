@@ -43,7 +43,8 @@ fn log_failed_reload(error: &dyn std::fmt::Display) {
 
 pub(crate) struct Upkeep {
     pub(crate) settings: Arc<Settings>,
-    pub(crate) address: SocketAddr,
+    pub(crate) addresses: Vec<SocketAddr>,
+    pub(crate) tls: Option<Arc<overt_tls::Endpoint>>,
     pub(crate) setup: LiveSetup,
     pub(crate) outbound: Arc<Outbound>,
     pub(crate) updater: Arc<Updater>,
@@ -72,15 +73,19 @@ impl Upkeep {
         let settings = Arc::new(settings);
         let (policy, stamps) = files::load_policy(&settings).await?;
         let authority = files::load_authority(&settings, &policy, false)?;
+        let identity = crate::listen::identity(&settings)?;
         report::setup(&settings, &policy, authority.as_ref());
         report::warnings(&settings, &policy, authority.as_ref());
         let mut setup = files::setup(&settings, policy, authority)?;
         // Devices can still fetch the CA, and try it, while nothing is intercepted.
         setup.interceptor = setup.interceptor.or_else(|| self.setup.load().interceptor.clone());
 
-        self.outbound
-            .reconfigure(settings.upstream.dialer(settings.access.guard(self.address)), settings.mitm.http2);
+        self.outbound.reconfigure(
+            settings.upstream.dialer(settings.access.guard(self.addresses.clone())),
+            settings.mitm.http2,
+        );
         self.setup.store(setup.into());
+        self.tls.iter().zip(identity).for_each(|(tls, identity)| tls.renew(identity));
         self.tries.clear();
         (self.settings, self.stamps) = (settings, stamps);
         if !unapplied.is_empty() {

@@ -53,8 +53,11 @@ impl Settings {
         let log_dir = self.log_dir.take().filter(|path| !path.as_os_str().is_empty());
         let anchor = |path: &Path| folder.join(expand_home(path)).components().collect();
         (self.data_dir, self.log_dir) = (anchor(&self.data_dir), log_dir.as_deref().map(anchor));
-        for path in
-            [&mut self.mitm.ca_cert, &mut self.mitm.ca_key].into_iter().chain(&mut self.upstream.extra_roots)
+        for path in [&mut self.mitm.ca_cert, &mut self.mitm.ca_key]
+            .into_iter()
+            .chain(&mut self.upstream.extra_roots)
+            .chain(&mut self.secure.cert)
+            .chain(&mut self.secure.key)
         {
             *path = expand_home(path);
         }

@@ -6,10 +6,11 @@ use std::path::PathBuf;
 
 use overt_console::settings::{Dashboard, Routes};
 use overt_filter::{Lists, Rule};
+use overt_masque::ConnectTcp;
 use overt_net::{ListenAddress, Pattern};
 use overt_outbound::UpstreamSettings;
 use overt_proxy::Policy;
-use overt_proxy::settings::{Access, Counting, Limits, Mitm, ProxiedBy, Span, Timeouts};
+use overt_proxy::settings::{Access, Counting, Limits, Mitm, ProxiedBy, SecureSettings, Span, Timeouts};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +24,8 @@ const DEFAULT_PORT: u16 = 18737;
 #[expect(missing_docs, reason = "each field is the key of that name, which docs/settings.md describes")]
 pub struct Settings {
     pub listen: ListenAddress,
+    pub secure: SecureSettings,
+    pub connect_tcp: ConnectTcp,
     pub data_dir: PathBuf,
     pub log_dir: Option<PathBuf>,
     pub verbose: bool,
@@ -53,6 +56,8 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             listen: ListenAddress::At((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into()),
+            secure: SecureSettings::default(),
+            connect_tcp: ConnectTcp::default(),
             data_dir: PathBuf::new(),
             log_dir: None,
             verbose: false,

@@ -7,7 +7,7 @@ use rustls::client::Resumption;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{self, cipher_suite};
 use rustls::pki_types::ServerName;
-use rustls::server::{NoServerSessionStorage, ResolvesServerCertUsingSni};
+use rustls::server::{NoServerSessionStorage, ResolvesServerCert, ResolvesServerCertUsingSni};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, ClientConnection, Connection, KeyLogFile, ServerConfig, ServerConnection};
 
@@ -15,6 +15,7 @@ use crate::stream::TlsStream;
 use crate::{ClientHello, HandshakeError, Roots};
 
 const H2: &[u8] = b"h2";
+pub(crate) const H3: &[u8] = b"h3";
 const HTTP_1_1: &[u8] = b"http/1.1";
 
 /// AES-GCM and ChaCha20-Poly1305, with X25519MLKEM768, X25519, P-256 and P-384 in that order.
@@ -51,18 +52,7 @@ pub struct Acceptor {
 impl Acceptor {
     /// An acceptor with fresh ticket keys, which offers HTTP/2 too if `http2` is set.
     pub fn new(http2: bool) -> Result<Self, rustls::Error> {
-        let mut template = ServerConfig::builder_with_provider(provider().clone())
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
-            .with_cert_resolver(Arc::new(ResolvesServerCertUsingSni::new()));
-        template.alpn_protocols =
-            http2.then(|| H2.into()).into_iter().chain([HTTP_1_1.into(), b"http/1.0".into()]).collect();
-        // Tickets resume a session with no table for clients to fill and cores to fight over.
-        template.ticketer = aws_lc_rs::Ticketer::new()?;
-        template.send_tls13_tickets = 1;
-        template.session_storage = Arc::new(NoServerSessionStorage {});
-        template.key_log = KEY_LOG.clone();
-        Ok(Self { template })
+        Ok(Self { template: server_config(http2, Arc::new(ResolvesServerCertUsingSni::new()))? })
     }
 
     /// Answers `hello`, which is still at the front of `client`, showing `leaf`.
@@ -78,6 +68,25 @@ impl Acceptor {
         config.cert_resolver = Arc::new(SingleCertAndKey::from(leaf));
         handshake(client, ServerConnection::new(Arc::new(config))?.into()).await
     }
+}
+
+/// With fresh ticket keys.
+pub(crate) fn server_config(
+    http2: bool,
+    certificates: Arc<dyn ResolvesServerCert>,
+) -> Result<ServerConfig, rustls::Error> {
+    let mut config = ServerConfig::builder_with_provider(provider().clone())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_cert_resolver(certificates);
+    config.alpn_protocols =
+        http2.then(|| H2.into()).into_iter().chain([HTTP_1_1.into(), b"http/1.0".into()]).collect();
+    // Tickets resume a session with no table for clients to fill and cores to fight over.
+    config.ticketer = aws_lc_rs::Ticketer::new()?;
+    config.send_tls13_tickets = 1;
+    config.session_storage = Arc::new(NoServerSessionStorage {});
+    config.key_log = KEY_LOG.clone();
+    Ok(config)
 }
 
 /// The client side of TLS 1.2 and 1.3, toward origins. It always verifies.
@@ -110,6 +119,22 @@ impl Connector {
         Self { http1: self.http1.clone(), both: self.both.clone(), http2 }
     }
 
+    /// The same roots, offering HTTP/2 alone where both versions would be offered.
+    pub fn with_only_http2(&self) -> Self {
+        Self { http1: self.http1.clone(), both: self.offering(H2), http2: true }
+    }
+
+    /// The same roots, for HTTP/3.
+    pub fn quic(&self) -> Arc<ClientConfig> {
+        self.offering(H3)
+    }
+
+    fn offering(&self, protocol: &[u8]) -> Arc<ClientConfig> {
+        let mut config = ClientConfig::clone(&self.http1);
+        config.alpn_protocols = vec![protocol.into()];
+        config.into()
+    }
+
     /// Secures `origin`, which must prove that it is `name`.
     pub async fn connect(
         &self,
@@ -128,7 +153,10 @@ impl Connector {
     }
 }
 
-async fn handshake(stream: Stream, connection: Connection) -> Result<(Stream, Negotiated), HandshakeError> {
+pub(crate) async fn handshake(
+    stream: Stream,
+    connection: Connection,
+) -> Result<(Stream, Negotiated), HandshakeError> {
     let mut tls = TlsStream::new(stream, connection);
     tls.handshake().await?;
     let negotiated = Negotiated::of(tls.connection());

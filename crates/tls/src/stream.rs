@@ -23,13 +23,22 @@ pub(crate) struct TlsStream {
     /// A failure that must wait until the plaintext ahead of it has been read.
     failure: Option<io::Error>,
     confirms_end: bool,
+    /// What it is if the peer ends with no close_notify.
+    bare_end: io::ErrorKind,
 }
 
 impl TlsStream {
     pub(crate) fn new(stream: Stream, mut connection: Connection) -> Self {
         connection.set_buffer_limit(Some(SEND_LIMIT));
         let (transport, ciphertext) = stream.into_parts();
-        Self { connection: Box::new(connection), transport, ciphertext, failure: None, confirms_end: true }
+        Self {
+            connection: Box::new(connection),
+            transport,
+            ciphertext,
+            failure: None,
+            confirms_end: true,
+            bare_end: io::ErrorKind::UnexpectedEof,
+        }
     }
 
     pub(crate) fn connection(&self) -> &Connection {
@@ -80,7 +89,12 @@ impl TlsStream {
                     out.put_slice(&chunk[..count]);
                     reader.consume(count);
                 }
-                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(cut_short()),
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
+                    return Err(io::Error::new(
+                        self.bare_end,
+                        "the connection closed without a TLS close_notify",
+                    ));
+                }
                 Err(_) if self.failure.is_some() || self.ciphertext.bytes().is_empty() => break,
                 Err(_) => self.failure = self.decrypt().err(),
             }
@@ -177,10 +191,10 @@ impl Transport for TlsStream {
     fn leave_end_unconfirmed(&mut self) {
         self.confirms_end = false;
     }
-}
 
-fn cut_short() -> io::Error {
-    io::Error::new(io::ErrorKind::UnexpectedEof, "the connection closed without a TLS close_notify")
+    fn require_confirmed_end(&mut self) {
+        self.bare_end = io::ErrorKind::ConnectionAborted;
+    }
 }
 
 /// A transport as the blocking writer that rustls expects.

@@ -66,6 +66,8 @@ pub(crate) enum Command {
     },
     /// Download the subscribed lists now
     UpdateBlocklist,
+    /// Join stdin and stdout, or a local port, to a target through a proxy
+    Tunnel(crate::tunnel::Options),
     /// Print the version
     Version,
     /// Print a completion script for a shell

@@ -14,7 +14,7 @@ use crate::Failure;
 
 /// Prints a line for each target that can be read, and then fails if any could not.
 pub(crate) fn run(settings: &Settings, targets: &[String]) -> Result<(), Failure> {
-    let guard = settings.access.guard(settings.listen.socket_address());
+    let guard = settings.access.guard(Vec::new());
     let loaded = overt_service::lists::load(settings)?;
     for (source, _) in loaded.surveys.iter().filter(|(_, survey)| survey.is_none()) {
         writeln!(

@@ -3,7 +3,10 @@
 mod args;
 mod explain;
 mod log;
+mod process;
 mod serve;
+mod stdio;
+mod tunnel;
 mod update;
 mod welcome;
 
@@ -57,6 +60,7 @@ fn run(args: &Args) -> Result<(), Failure> {
         Some(Command::Config(ConfigCommand::Dump)) => write!(out, "{}", args.settings()?.dump()?)?,
         Some(Command::Explain { targets }) => explain::run(&args.settings()?, targets)?,
         Some(Command::UpdateBlocklist) => update::run(&args.settings()?)?,
+        Some(Command::Tunnel(options)) => tunnel::run(options)?,
         Some(Command::Version) => write!(out, "{}", Args::command().render_version())?,
         Some(Command::Completions { shell }) => {
             // The generator panics if it cannot write.

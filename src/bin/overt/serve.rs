@@ -1,4 +1,4 @@
-//! Running the proxy as a process: its runtime, its limits and its signals.
+//! Running the proxy as a process: its runtime, and its reloads.
 
 use std::io::{self, Write};
 
@@ -8,15 +8,15 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::args::Args;
-use crate::{Failure, log, welcome};
+use crate::{Failure, log, process, welcome};
 
 pub(crate) fn run(args: &Args) -> Result<(), Failure> {
     let (settings, init) = (&args.settings()?, args.init);
     let _log = log::start(settings.verbose, settings.log_dir.as_deref())?;
-    raise_file_limit();
+    process::raise_file_limit();
     let runtime = runtime()?;
     let outcome = runtime.block_on(async {
-        let stop = stop_signal()?;
+        let stop = process::stop_signal()?;
         #[cfg(unix)]
         let hangups = signal(SignalKind::hangup())?;
         let service = Service::start(settings, Options { init, modifier: None }).await?;
@@ -41,17 +41,6 @@ fn runtime() -> io::Result<Runtime> {
     builder.enable_all().thread_name("overt-worker").build()
 }
 
-/// The usual soft limit of 1,024 is there for `select`, and would stop a proxy at 500 connections.
-fn raise_file_limit() {
-    #[cfg(unix)]
-    {
-        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-        let maximum = getrlimit(Resource::Nofile).maximum;
-        // macOS refuses an unlimited value, and takes 10,240.
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum.or(Some(10_240)), maximum });
-    }
-}
-
 /// Reads the settings again at each signal. The flags still beat the file.
 #[cfg(unix)]
 async fn reload_at(mut signals: Signal, args: Args, reloader: overt_service::Reloader) {
@@ -60,25 +49,4 @@ async fn reload_at(mut signals: Signal, args: Args, reloader: overt_service::Rel
         let reading = tokio::task::spawn_blocking(move || args.reread().map_err(|error| error.to_string()));
         reloader.reload(reading.await.unwrap_or_else(|panic| Err(panic.to_string()))).await;
     }
-}
-
-/// Resolves at SIGTERM or SIGINT. Both are caught from this call on.
-#[cfg(unix)]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    // Once it is caught, a file that reaches its size limit is a failed write and not the end of the process.
-    drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}
-
-/// Resolves at Ctrl-C.
-#[cfg(not(unix))]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    let mut interrupt = tokio::signal::windows::ctrl_c()?;
-    Ok(async move { _ = interrupt.recv().await })
 }

@@ -5,15 +5,17 @@ mod frames;
 mod origin;
 mod pki;
 mod process;
+mod tunnel;
 mod wire;
 
 use std::time::{Duration, Instant};
 
 pub(crate) use bodies::{HTML, answer, coded, encode};
 pub(crate) use frames::{H2Answer, H2Client, H2Origin, content, soon};
-pub(crate) use origin::{Origin, closed_port};
+pub(crate) use origin::{Origin, Target, closed_port};
 pub(crate) use pki::{Identity, ROOT, client_config};
 pub(crate) use process::{Overt, Running, WAYS, Way, command, fails, succeeds};
+pub(crate) use tunnel::{DOORS, Door, Forwarder, TEMPLATE, resource};
 pub(crate) use wire::{Message, Wire};
 
 /// The longest that any test waits for something that should happen. Only a failing test takes this long.

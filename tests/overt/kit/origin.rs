@@ -122,3 +122,32 @@ pub(crate) fn closed_port() -> (u16, Socket) {
     socket.bind(&"127.0.0.1:0".parse::<std::net::SocketAddr>().unwrap().into()).unwrap();
     (socket.local_addr().unwrap().as_socket().unwrap().port(), socket)
 }
+
+/// A port whose connections the test takes itself.
+pub(crate) struct Target {
+    listener: TcpListener,
+    pub(crate) port: u16,
+}
+
+impl Target {
+    pub(crate) fn new() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        listener.set_nonblocking(true).unwrap();
+        Self { port: listener.local_addr().unwrap().port(), listener }
+    }
+
+    pub(crate) fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port)
+    }
+
+    pub(crate) fn was_dialled(&self) -> bool {
+        self.listener.accept().is_ok()
+    }
+
+    #[track_caller]
+    pub(crate) fn accept(&self) -> Wire {
+        let (tcp, _) = eventually("a dial", || self.listener.accept().ok());
+        tcp.set_nonblocking(false).unwrap();
+        Wire::new(tcp)
+    }
+}

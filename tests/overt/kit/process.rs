@@ -10,7 +10,7 @@ use rustls::ClientConfig;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Message, Origin, ROOT, Wire, client_config, eventually};
+use super::{Identity, Message, Origin, ROOT, Wire, client_config, eventually};
 
 /// The two ways in which overt reads HTTP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,9 +22,9 @@ pub(crate) enum Way {
 pub(crate) const WAYS: [Way; 2] = [Way::Plain, Way::Intercepted];
 
 /// `overt` with `arguments`, at home in `folder`.
-pub(crate) fn command(folder: impl AsRef<Path>, arguments: &[&str]) -> Command {
+pub(crate) fn command(folder: &(impl AsRef<Path> + ?Sized), arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_overt"));
-    command.args(arguments).current_dir(&folder).env("HOME", folder.as_ref());
+    command.args(arguments).current_dir(folder).env("HOME", folder.as_ref());
     command.env_remove("XDG_DATA_HOME").env_remove("SSLKEYLOGFILE");
     command
 }
@@ -74,6 +74,27 @@ impl Overt {
     /// Intercepts `a.test`, trusts [`ROOT`] and finds every `.test` name on loopback, unless `settings` differ.
     pub(crate) fn start(settings: Value) -> Self {
         Self::start_in(Self::prepare(settings), |folder| command(folder, &["--init"]))
+    }
+
+    /// The same, with the TLS endpoint on a port of its own.
+    pub(crate) fn with_tls(mut settings: Value) -> Self {
+        merge(
+            &mut settings,
+            json!({"secure": {"listen": "127.0.0.1:0", "cert": "own.pem", "key": "own.pem"}}),
+        );
+        let (folder, own) = (Self::prepare(settings), Identity::site());
+        fs::write(folder.path().join("own.pem"), own.cert + &own.key).unwrap();
+        Self::start_in(folder, |folder| command(folder, &["--init"]))
+    }
+
+    pub(crate) fn secure_address(&self) -> SocketAddr {
+        self.logs(&["listening"]).split_once("secure=").unwrap().1.split(' ').next().unwrap().parse().unwrap()
+    }
+
+    /// HTTP/1.1 in TLS, to the proxy itself.
+    pub(crate) fn dial_tls(&self) -> Wire {
+        let wire = Wire::new(TcpStream::connect(self.secure_address()).unwrap());
+        wire.secure("a.test", client_config(&ROOT.cert, rustls::ALL_VERSIONS)).unwrap()
     }
 
     /// The same, subscribed to a list of each name and text.

@@ -95,6 +95,15 @@ impl Wire {
         self
     }
 
+    /// Shows that bytes cross to `other` and back.
+    #[track_caller]
+    pub(crate) fn talks_with(&mut self, other: &mut Self) {
+        self.send("\0ping");
+        assert_eq!(other.take(5), b"\0ping");
+        other.send("\0pong");
+        assert_eq!(self.take(5), b"\0pong");
+    }
+
     /// Sends until the peer takes no more, as it must within the tens of MiB that the kernel buffers.
     #[track_caller]
     pub(crate) fn flood(&mut self) {

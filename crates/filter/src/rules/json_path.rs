@@ -1,7 +1,5 @@
 //! JSONPath (RFC 9535), on `serde_json_path`.
 
-#![allow(unexpected_cfgs, reason = "the macro that registers a function names systems that Rust does not know")]
-
 use std::cell::RefCell;
 use std::collections::HashMap;
 

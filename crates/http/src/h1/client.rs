@@ -7,7 +7,10 @@ use super::decode::{Decoder, Syntax};
 use super::parse::{self, Parsed};
 use super::{BodyReader, BodyWriter, MAX_RESPONSE_HEAD, framing, wire};
 use crate::hop::{self, Needs};
-use crate::{BodySource, Error, Frame, Known, Length, RequestHead, ResponseHead, ResponseSource};
+use crate::{
+    BodySink, BodySource, Connect, ConnectAnswer, Error, Fields, Frame, Known, Length, MAX_CONNECT_INTERIM,
+    RequestHead, ResponseHead, ResponseSource,
+};
 
 /// Queues `request`, whose fields declare its length. Returns the ways to send its body and to read the answer.
 pub fn send_request<'a>(
@@ -27,6 +30,46 @@ pub fn send_request<'a>(
         has_begun: false,
     };
     (BodyWriter { writer, length: request.length }, response)
+}
+
+/// Asks a proxy for a tunnel. Nothing follows the request until it is granted, and what follows the answer is kept.
+pub async fn connect(mut proxy: Stream, connect: &Connect) -> Result<ConnectAnswer, Error> {
+    let mut fields = Fields::default();
+    fields.push(Known::Host.name(), &connect.authority);
+    if let Some((_, protocol)) = connect.extended {
+        fields.push(Known::Connection.name(), "Upgrade");
+        fields.push(Known::Upgrade.name(), protocol);
+    }
+    connect.fields.iter().for_each(|(name, value)| fields.push(name, value));
+    let (method, target) = connect
+        .extended
+        .as_ref()
+        .map_or((Method::CONNECT, &connect.authority), |(path, _)| (Method::GET, path));
+    let (mut sending, mut response) = send_request(
+        &mut proxy,
+        &RequestHead { method, target: target.clone().into(), fields, length: Length::None },
+    );
+    sending.flush().await?;
+    for _ in 0..=MAX_CONNECT_INTERIM {
+        let head = response.head().await?;
+        let is_granted = match connect.extended {
+            _ if head.is_interim() => continue,
+            None => head.status.is_success(),
+            Some(_) if head.status != StatusCode::SWITCHING_PROTOCOLS => false,
+            Some((_, protocol))
+                if head
+                    .fields
+                    .list(Known::Upgrade)
+                    .map(<[u8]>::to_ascii_lowercase)
+                    .eq([protocol.as_bytes()]) =>
+            {
+                true
+            }
+            Some(_) => return Err(Error::Malformed("it switched to another protocol than was asked for")),
+        };
+        return Ok(ConnectAnswer { head, stream: is_granted.then_some(proxy) });
+    }
+    Err(Error::endless_interim())
 }
 
 /// The answer to one request.

@@ -10,9 +10,9 @@ mod parse;
 mod server;
 mod wire;
 
-pub use client::{ResponseReader, send_request};
+pub use client::{ResponseReader, connect, send_request};
 pub(crate) use framing::content_length;
-pub use server::{Ending, Request, ResponseWriter, await_request, read_request};
+pub use server::{Ending, Request, ResponseWriter, await_request, queue_head, read_request};
 pub use wire::{BodyReader, BodyWriter};
 
 use crate::{Fields, Known};

@@ -157,6 +157,19 @@ impl<'a> ResponseWriter<'a> {
     }
 }
 
+/// Queues `head` as it stands, and returns its size.
+pub fn queue_head(writer: &mut overt_net::Writer<'_>, head: &ResponseHead) -> usize {
+    let out = writer.queue();
+    let before = out.len();
+    let reason =
+        head.reason.as_deref().unwrap_or(head.status.canonical_reason().unwrap_or_default().as_bytes());
+    for part in [b"HTTP/1.1 ", head.status.as_str().as_bytes(), b" ", reason, b"\r\n"] {
+        out.extend_from_slice(part);
+    }
+    head.fields.write_to(out);
+    out.len() - before
+}
+
 impl Responder for ResponseWriter<'_> {
     fn start(&mut self, mut head: ResponseHead) -> usize {
         if !head.is_interim() {
@@ -165,15 +178,7 @@ impl Responder for ResponseWriter<'_> {
             // RFC 9110 §15.2
             return 0;
         }
-        let out = self.body.writer.queue();
-        let before = out.len();
-        let reason =
-            head.reason.as_deref().unwrap_or(head.status.canonical_reason().unwrap_or_default().as_bytes());
-        for part in [b"HTTP/1.1 ", head.status.as_str().as_bytes(), b" ", reason, b"\r\n"] {
-            out.extend_from_slice(part);
-        }
-        head.fields.write_to(out);
-        out.len() - before
+        queue_head(&mut self.body.writer, &head)
     }
 
     fn has_answered(&self) -> bool {

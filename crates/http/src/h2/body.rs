@@ -9,12 +9,13 @@ use bytes::Bytes;
 use h2::{RecvStream, SendStream};
 use overt_net::lock;
 
-use super::convert::{fields_from, headers_to, io_error};
+use super::error::io_error;
+use crate::convert::{fields_from, headers_to};
 use crate::{BodySource, Error, Fields, Frame, hop};
 
 /// Grants the peer more window only as the body is taken.
 pub(super) struct Incoming {
-    stream: RecvStream,
+    pub(super) stream: RecvStream,
     data: Bytes,
     /// Whether `data` has yet to be handed out.
     is_fresh: bool,
@@ -100,16 +101,25 @@ impl Outgoing {
 
     fn poll_drain(&mut self, cx: &mut Context<'_>, is_last: bool) -> Poll<io::Result<()>> {
         while let Some(stream) = self.stream.as_mut().filter(|_| !self.waiting.is_empty()) {
-            stream.reserve_capacity(self.waiting.len());
-            while stream.capacity() == 0 {
-                let granted = ready!(stream.poll_capacity(cx)).ok_or(io::ErrorKind::ConnectionReset)?;
-                granted.map_err(io_error)?;
-            }
-            let piece = self.waiting.split_to(stream.capacity().min(self.waiting.len()));
+            let piece = self.waiting.split_to(ready!(poll_room(stream, cx, self.waiting.len()))?);
             let ends = is_last && self.waiting.is_empty();
             stream.send_data(piece, ends).map_err(io_error)?;
             self.stream.take_if(|_| ends);
         }
         Poll::Ready(Ok(()))
     }
+}
+
+/// How many of `wanted` bytes can be sent, once any can.
+pub(super) fn poll_room(
+    stream: &mut SendStream<Bytes>,
+    cx: &mut Context<'_>,
+    wanted: usize,
+) -> Poll<io::Result<usize>> {
+    stream.reserve_capacity(wanted);
+    while wanted > 0 && stream.capacity() == 0 {
+        let granted = ready!(stream.poll_capacity(cx)).ok_or(io::ErrorKind::ConnectionReset)?;
+        granted.map_err(io_error)?;
+    }
+    Poll::Ready(Ok(stream.capacity().min(wanted)))
 }

@@ -1,9 +1,9 @@
-//! overt as the client: a connection to an origin that many exchanges use at once.
+//! overt as the client: a connection to an origin or a proxy, which many streams use at once.
 
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::task::{Poll, ready};
 use std::time::Duration;
 
@@ -13,26 +13,25 @@ use overt_net::{Stream, lock};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
-use super::SEND_BUFFER;
+use super::Shape;
 use super::body::{Incoming, Outgoing};
-use super::convert::{request_to, response_from};
+use super::channel::Channel;
 use super::cork::Corked;
-use crate::h1::MAX_RESPONSE_HEAD;
+use crate::convert::{headers_to, request_to, response_from};
 use crate::{
-    BodySink, BodySource, Error, Frame, Method, RequestHead, RequestSink, ResponseHead, ResponseSource,
+    BodySink, BodySource, Connect, ConnectAnswer, Error, Frame, MAX_CONNECT_INTERIM, Method, RequestHead,
+    RequestSink, ResponseHead, ResponseSource,
 };
 
-/// Enough for 160 Mbit/s across 100 ms.
-const STREAM_WINDOW: u32 = 2 << 20;
-const MAX_STREAMS: u32 = 64;
 /// How long a connection that is no longer wanted has to send what is queued.
 const CLOSE_WITHIN: Duration = Duration::from_secs(10);
 
-/// A connection to an origin. A task of its own drives it, and closes it once this is dropped.
+/// A connection to a server. A task of its own drives it, and closes it once this is dropped.
 pub struct Multiplexed {
     sender: Mutex<SendRequest<Bytes>>,
     driver: JoinHandle<()>,
-    _alive: oneshot::Sender<()>,
+    alive: oneshot::Sender<()>,
+    max_streams: usize,
 }
 
 /// A request was not sent, so it can be sent another way.
@@ -46,21 +45,21 @@ pub enum Unsent {
 
 impl Multiplexed {
     /// Exchanges prefaces, so that it is known how many streams the origin allows.
-    pub async fn open(stream: Stream) -> Result<Self, Error> {
+    pub async fn open(stream: Stream, shape: &Shape) -> Result<Self, Error> {
         let stream = Corked::new(stream);
         let (sender, connection) = h2::client::Builder::new()
             .enable_push(false)
             .initial_max_send_streams(0)
-            .initial_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(MAX_STREAMS * STREAM_WINDOW)
-            .max_header_list_size(MAX_RESPONSE_HEAD as u32)
-            .max_send_buffer_size(SEND_BUFFER)
+            .initial_window_size(shape.stream_window)
+            .initial_connection_window_size(shape.connection_window)
+            .max_header_list_size(shape.fields as u32)
+            .max_send_buffer_size(shape.send_buffer)
             .handshake(stream.clone())
             .await?;
         let ((announce, announced), (alive, dropped)) = (oneshot::channel(), oneshot::channel());
-        let driver = tokio::spawn(drive(connection, stream, announce, dropped));
+        let driver = tokio::spawn(drive(connection, stream, announce, dropped, shape.has_tunnels));
         announced.await.map_err(|_| Error::Malformed("it chose HTTP/2, and then sent no settings"))?;
-        Ok(Self { sender: Mutex::new(sender), driver, _alive: alive })
+        Ok(Self { sender: Mutex::new(sender), driver, alive, max_streams: shape.streams as usize })
     }
 
     /// Whether the connection has ended.
@@ -68,9 +67,46 @@ impl Multiplexed {
         self.driver.is_finished()
     }
 
-    /// The exchanges that it can carry at once.
-    pub fn capacity(&self) -> usize {
-        lock(&self.sender).current_max_send_streams().min(MAX_STREAMS as usize)
+    /// Whether it can carry one more stream. Each holds a reference, and so does whoever keeps the connection.
+    pub fn has_room(self: &Arc<Self>) -> bool {
+        Arc::strong_count(self) <= lock(&self.sender).current_max_send_streams().min(self.max_streams)
+    }
+
+    /// Whether the server has sent `SETTINGS_ENABLE_CONNECT_PROTOCOL`.
+    pub fn allows_extended_connect(&self) -> bool {
+        lock(&self.sender).is_extended_connect_protocol_enabled()
+    }
+
+    /// Closes the connection, and waits until what was written is on its way.
+    pub async fn close(self) {
+        drop((self.sender, self.alive));
+        let _ = self.driver.await;
+    }
+
+    /// Asks a proxy for a tunnel.
+    pub async fn connect(self: Arc<Self>, connect: &Connect) -> Result<ConnectAnswer, Error> {
+        let (mut uri, mut request) =
+            (http::Uri::builder().authority(&*connect.authority), http::Request::new(()));
+        if let Some((path, protocol)) = &connect.extended {
+            uri = uri.scheme("https").path_and_query(path);
+            request.extensions_mut().insert(h2::ext::Protocol::from_static(protocol));
+        }
+        let head = uri.build().ok().zip(headers_to(&connect.fields));
+        (*request.uri_mut(), *request.headers_mut()) =
+            head.ok_or(Error::Malformed("the request cannot be spelled in HTTP/2"))?;
+        *request.method_mut() = Method::CONNECT;
+        let mut sender = lock(&self.sender).clone();
+        let (mut response, send) = sender.send_request(request, false)?;
+        for _ in 0..=MAX_CONNECT_INTERIM {
+            if poll_fn(|cx| response.poll_informational(cx)).await.transpose()?.is_none() {
+                let (parts, recv) = response.await?.into_parts();
+                let head = response_from(parts, false, true)?;
+                let stream =
+                    head.status.is_success().then(|| Stream::new(Channel::new(recv, send, Some(self))));
+                return Ok(ConnectAnswer { head, stream });
+            }
+        }
+        Err(Error::endless_interim())
     }
 
     /// Queues `request`. Returns the ways to send its body and to read the answer.
@@ -96,6 +132,7 @@ async fn drive(
     stream: Corked,
     announce: oneshot::Sender<()>,
     dropped: oneshot::Receiver<()>,
+    lingers: bool,
 ) {
     let mut announce = Some(announce);
     let running = poll_fn(|cx| {
@@ -117,7 +154,11 @@ async fn drive(
         () = overdue => {}
     }
     drop(connection);
-    stream.into_stream().into_iter().for_each(Stream::close_now);
+    match stream.into_stream() {
+        // A tunnel's last bytes may still be on their way, which a reset would destroy.
+        Some(stream) if lingers => stream.close().await,
+        stream => stream.into_iter().for_each(Stream::close_now),
+    }
 }
 
 /// The body of a request to an origin. If it is dropped unfinished, the stream is reset.

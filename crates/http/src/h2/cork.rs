@@ -44,13 +44,7 @@ impl Corked {
 
 impl AsyncRead for Corked {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let mut stream = lock(&self.0.stream);
-        let mut reader = stream.reader();
-        if reader.bytes().is_empty() {
-            ready!(pin!(reader.fill()).poll(cx))?;
-        }
-        out.put_slice(reader.take(out.remaining()));
-        Poll::Ready(Ok(()))
+        Pin::new(&mut *lock(&self.0.stream)).poll_read(cx, out)
     }
 }
 

@@ -1,16 +1,59 @@
 //! HTTP/2 (RFC 9113), on the `h2` crate.
-//!
-//! On either side, a connection's window is the sum of its streams' windows. So no stalled stream can hold up
-//! another, and that sum is the most that a peer can make overt hold.
 
 mod body;
+mod channel;
 mod client;
-mod convert;
 mod cork;
+mod error;
 mod server;
 
 pub use client::{Multiplexed, RequestWriter, ResponseReader, Unsent};
+use overt_net::Buffer;
 pub use server::{ClientConnection, ClientStream, RequestReader, ResponseWriter};
 
-/// What `h2` queues for one stream while the socket is busy.
-const SEND_BUFFER: usize = overt_net::Buffer::SIZE;
+use crate::h1::{MAX_REQUEST_HEAD, MAX_RESPONSE_HEAD};
+use crate::{MAX_TUNNEL_FIELDS, MAX_TUNNELS};
+
+/// The limits of one kind of connection. Its window is the most that a peer can make overt hold.
+pub struct Shape {
+    /// The streams that are open at once.
+    pub streams: u32,
+    stream_window: u32,
+    connection_window: u32,
+    /// What `h2` queues for one stream while the socket is busy.
+    send_buffer: usize,
+    fields: usize,
+    /// Whether streams are tunnels, which may be asked for with extended CONNECT and may outlast the connection.
+    pub has_tunnels: bool,
+}
+
+impl Shape {
+    /// From a client, inside intercepted TLS. RFC 9113 §6.5.2 asks for at least 100 streams.
+    pub const INTERCEPTED: Self = Self::for_exchanges(128, 512 << 10, MAX_REQUEST_HEAD);
+    /// To an origin. One stream carries 160 Mbit/s across 100 ms.
+    pub const ORIGIN: Self = Self::for_exchanges(64, 2 << 20, MAX_RESPONSE_HEAD);
+    /// Between a proxy and its client, on either side.
+    pub const TUNNELS: Self = Self {
+        streams: MAX_TUNNELS,
+        // More window is given when a third is used, so this carries 120 Mbit/s across 100 ms.
+        stream_window: 2304 << 10,
+        // That of 16 stalled streams, and most of one more.
+        connection_window: 38 << 20,
+        send_buffer: Buffer::SIZE / 2,
+        fields: MAX_TUNNEL_FIELDS,
+        has_tunnels: true,
+    };
+
+    /// The connection's window is the sum of its streams', so no number of stalled ones can hold up another.
+    const fn for_exchanges(streams: u32, stream_window: u32, fields: usize) -> Self {
+        let connection_window = streams * stream_window;
+        Self {
+            streams,
+            stream_window,
+            connection_window,
+            send_buffer: Buffer::SIZE,
+            fields,
+            has_tunnels: false,
+        }
+    }
+}

@@ -10,17 +10,16 @@ use h2::Reason;
 use h2::server::SendResponse;
 use overt_net::{Stream, lock};
 
-use super::SEND_BUFFER;
+use super::Shape;
 use super::body::{Incoming, Outgoing};
-use super::convert::{io_error, request_from, response_to};
+use super::channel::Channel;
 use super::cork::Corked;
-use crate::h1::MAX_REQUEST_HEAD;
-use crate::{BodySink, BodySource, Error, Frame, RequestBody, RequestHead, Responder, ResponseHead};
-
-const STREAM_WINDOW: u32 = 512 << 10;
+use super::error::io_error;
+use crate::convert::{request_from, response_to};
+use crate::{BodySink, BodySource, Error, Frame, RequestBody, Responder, ResponseHead, StreamRequest};
 
 /// `h2` remembers a stream that was answered and then reset until the socket takes more, however many there are.
-const MAX_UNANSWERABLE: u32 = 8 * ClientConnection::MAX_STREAMS;
+const MAX_UNANSWERABLE: u32 = 1024;
 
 /// A client's connection. It makes progress only while it is polled.
 pub struct ClientConnection {
@@ -31,21 +30,20 @@ pub struct ClientConnection {
 }
 
 impl ClientConnection {
-    /// The streams that a client may have open. RFC 9113 §6.5.2 asks for at least 100.
-    pub const MAX_STREAMS: u32 = 128;
-
     /// Reads the client's preface.
-    pub async fn accept(stream: Stream) -> Result<Self, Error> {
-        let stream = Corked::new(stream);
-        let handshake = h2::server::Builder::new()
-            .max_concurrent_streams(Self::MAX_STREAMS)
-            .initial_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(Self::MAX_STREAMS * STREAM_WINDOW)
-            .max_header_list_size(MAX_REQUEST_HEAD as u32)
-            .max_pending_accept_reset_streams(Self::MAX_STREAMS as usize)
-            .max_send_buffer_size(SEND_BUFFER)
-            .handshake(stream.clone());
-        let mut handshake = std::pin::pin!(handshake);
+    pub async fn accept(stream: Stream, shape: &Shape) -> Result<Self, Error> {
+        let (stream, mut builder) = (Corked::new(stream), h2::server::Builder::new());
+        builder
+            .max_concurrent_streams(shape.streams)
+            .initial_window_size(shape.stream_window)
+            .initial_connection_window_size(shape.connection_window)
+            .max_header_list_size(shape.fields as u32)
+            .max_pending_accept_reset_streams(shape.streams as usize)
+            .max_send_buffer_size(shape.send_buffer);
+        if shape.has_tunnels {
+            builder.enable_connect_protocol();
+        }
+        let mut handshake = std::pin::pin!(builder.handshake(stream.clone()));
         let connection = poll_fn(|cx| {
             let outcome = handshake.as_mut().poll(cx);
             // A failure to write shows again at the next turn.
@@ -97,13 +95,15 @@ impl ClientStream {
     /// The request's head, its body, and the way to answer, unless the stream is already reset.
     ///
     /// A response that is left unfinished resets the stream.
-    pub fn open(mut self) -> Option<(Result<RequestHead, Error>, RequestReader, ResponseWriter)> {
+    pub fn open(mut self) -> Option<(Result<StreamRequest, Error>, RequestReader, ResponseWriter)> {
         if self.respond.poll_reset(&mut Context::from_waker(Waker::noop())).is_ready() {
             return None;
         }
-        let (parts, body) = self.request.into_parts();
+        let (mut parts, body) = self.request.into_parts();
+        let protocol = parts.extensions.remove::<h2::ext::Protocol>();
         let is_for_head = parts.method == http::Method::HEAD;
-        let head = request_from(parts, !body.is_end_stream());
+        let head =
+            request_from(parts, protocol.as_ref().map(h2::ext::Protocol::as_str), !body.is_end_stream());
         let shared = Arc::new(Shared { respond: Mutex::new(self.respond), body: Mutex::default() });
         let reader = RequestReader { body: Incoming::new(body), shared: shared.clone() };
         Some((head, reader, ResponseWriter { shared, is_for_head, has_answered: false }))
@@ -161,6 +161,15 @@ pub struct ResponseWriter {
     shared: Arc<Shared>,
     is_for_head: bool,
     has_answered: bool,
+}
+
+impl ResponseWriter {
+    /// The tunnel that follows the answer to a CONNECT, and a future that resolves if the client resets it.
+    pub fn into_tunnel(self, request: RequestReader) -> Option<(Stream, impl Future<Output = ()> + use<>)> {
+        let channel = Channel::new(request.body.stream, lock(&self.shared.body).stream.take()?, None);
+        let abandoned = channel.abandoned();
+        Some((Stream::new(channel), abandoned))
+    }
 }
 
 impl Responder for ResponseWriter {

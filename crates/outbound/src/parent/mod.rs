@@ -1,84 +1,101 @@
-//! The next proxy, through which all outgoing traffic goes if `upstream.proxy` names one.
+//! The dialler for another proxy of any kind: classic CONNECT, connect-tcp or SOCKS5.
+//!
+//! It serves `upstream.proxy` and `overt tunnel` alike. Sections are those of the connect-tcp draft.
 
+mod links;
 mod socks;
+mod url;
 
-use std::fmt;
 use std::io;
-use std::net::Ipv4Addr;
-use std::str::FromStr;
+use std::sync::OnceLock;
 
-use overt_http::{BodySink, Fields, Known, Length, Method, RequestHead, ResponseSource, StatusCode, h1};
+pub use self::url::ProxyUrl;
+pub use links::Version;
+use links::{Link, Links};
+use overt_http::{Connect, ConnectAnswer, Fields, Known, Method, RequestHead, ResponseHead, StatusCode};
+use overt_masque::{Protocol, Template};
 use overt_net::{DialError, Dialer, Stream, Target};
 use overt_tls::{Connector, HandshakeError};
-use serde_with::{DeserializeFromStr, SerializeDisplay};
 
-use crate::Url;
+use crate::{Login, Url};
 
-/// Interim responses ahead of the answer to a CONNECT.
-const MAX_INTERIM: usize = 8;
-
-/// The value of `upstream.proxy`.
-#[derive(Clone, Debug, DeserializeFromStr, SerializeDisplay)]
-pub struct ProxyUrl(Url);
-
-impl FromStr for ProxyUrl {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let url: Url = text.parse()?;
-        if !url.is_web() && !matches!(url.url.scheme(), "socks5" | "socks5h") {
-            return Err("a proxy's URL begins with http://, https:// or socks5://");
-        }
-        if !matches!(&url.url[url::Position::BeforePath..], "" | "/") {
-            return Err("a proxy's URL ends with its port; in a password, write / ? # as %2F %3F %23");
-        }
-        if !url.is_web() && url.login().is_some_and(|login| login.iter().any(|part| part.len() > 255)) {
-            return Err("SOCKS5 takes a user and a password of at most 255 bytes each");
-        }
-        Ok(Self(url))
-    }
+/// What can be chosen beside the proxy itself.
+#[derive(Default)]
+pub struct ParentOptions {
+    /// With none, ALPN chooses between HTTP/2 and HTTP/1.1.
+    pub version: Option<Version>,
+    /// Whether to ask a template for `connect-tcp-12`.
+    pub capsules: bool,
+    /// In place of any in the URL.
+    pub login: Option<Login>,
 }
 
-impl fmt::Display for ProxyUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-pub(crate) struct Parent {
+/// Another proxy, and the connections to it.
+pub struct Parent {
     url: Url,
-    /// The operator chose this address, so the guard on clients' targets has no say.
-    dialer: Dialer,
+    is_classic: bool,
+    /// The template that was given, or the default one once a classic proxy has proved to want it.
+    template: OnceLock<Template>,
+    protocol: Protocol,
+    login: Option<Login>,
+    links: Links,
 }
 
 impl Parent {
-    pub(crate) fn new(url: &ProxyUrl, dialer: Dialer) -> Self {
-        Self { url: url.0.clone(), dialer }
+    /// A dialler that finds the proxy with `dialer`, and verifies it with `connector`. It connects when it must.
+    pub fn new(proxy: &ProxyUrl, dialer: Dialer, connector: &Connector, options: ParentOptions) -> Self {
+        let ProxyUrl { url, template } = proxy.clone();
+        Self {
+            is_classic: template.is_none(),
+            template: template.map_or_else(OnceLock::new, OnceLock::from),
+            protocol: if options.capsules { Protocol::Draft12 } else { Protocol::Raw },
+            login: options.login.or_else(|| url.login()),
+            links: Links::new(url.clone(), dialer, connector, options.version),
+            url,
+        }
+    }
+
+    /// A connection to `target`, whose name the proxy looks up. It sets no time limit: that is the caller's.
+    pub async fn tunnel(&self, target: &Target) -> Result<Stream, ParentError> {
+        if !self.url.is_web() {
+            let mut stream = self.open().await?;
+            return socks::connect(&mut stream, self.login.as_ref(), target).await.map(|()| stream);
+        }
+        if let Some(template) = self.template.get() {
+            return self.connect_tcp(template, target).await;
+        }
+        let mut request =
+            Connect { authority: target.to_string(), extended: None, fields: Fields::default() };
+        self.log_in(&mut request.fields, Known::ProxyAuthorization);
+        let (ConnectAnswer { head, stream }, offer) = self.ask(&request).await?;
+        if let Some(stream) = stream {
+            return Ok(stream);
+        }
+        // §5.2
+        let wants_connect_tcp = match head.status {
+            StatusCode::UPGRADE_REQUIRED => head.fields.lists(Known::Upgrade, Protocol::Raw.token()),
+            status => status == StatusCode::NOT_IMPLEMENTED,
+        };
+        if !(wants_connect_tcp && offer.allows_connect_tcp) {
+            return Err(ParentError::refused(&head));
+        }
+        let template = Template::default();
+        self.connect_tcp(&template, target).await.inspect(|_| _ = self.template.set(template))
+    }
+
+    /// Closes the connections that are kept, once what their tunnels wrote is on its way.
+    pub async fn close(&self) {
+        self.links.close().await;
     }
 
     /// Whether plain HTTP is handed to it request by request. Many such proxies tunnel only to port 443.
     pub(crate) fn forwards(&self) -> bool {
-        self.url.is_web()
+        self.url.is_web() && self.is_classic
     }
 
-    /// A connection to the proxy itself.
-    pub(crate) async fn open(&self, connector: &Connector) -> Result<Stream, ParentError> {
-        let stream = self.dialer.dial(Ipv4Addr::LOCALHOST.into(), &self.url.target).await?;
-        if !self.url.is_secure() {
-            return Ok(stream);
-        }
-        Ok(connector.connect(stream, &self.url.target.host, true).await?.0)
-    }
-
-    /// A connection to `target`, whose name the proxy looks up.
-    pub(crate) async fn tunnel(&self, connector: &Connector, target: &Target) -> Result<Stream, ParentError> {
-        let mut stream = self.open(connector).await?;
-        if self.url.is_web() {
-            self.connect(&mut stream, target).await?;
-        } else {
-            socks::connect(&mut stream, self.url.login(), target).await?;
-        }
-        Ok(stream)
+    /// A connection to the proxy itself, which is not shared.
+    pub(crate) async fn open(&self) -> Result<Stream, ParentError> {
+        Ok(self.links.dial(true).await?.0)
     }
 
     /// Turns a request for an origin into one for this proxy to send there (RFC 9112 §3.2.2).
@@ -88,37 +105,60 @@ impl Parent {
         request.target = [b"http://", host, path].concat();
         // The answer to TRACE would show the client the login.
         if request.method != Method::TRACE {
-            self.log_in(&mut request.fields);
+            self.log_in(&mut request.fields, Known::ProxyAuthorization);
         }
     }
 
-    async fn connect(&self, stream: &mut Stream, target: &Target) -> Result<(), ParentError> {
-        let (authority, mut fields) = (target.to_string(), Fields::default());
-        fields.push(Known::Host.name(), &authority);
-        self.log_in(&mut fields);
-        let request =
-            RequestHead { method: Method::CONNECT, target: authority.into(), fields, length: Length::None };
-        let (mut sending, mut response) = h1::send_request(stream, &request);
-        sending.flush().await?;
-        for _ in 0..=MAX_INTERIM {
-            match response.head().await?.status {
-                status if status.is_success() => return Ok(()),
-                status if status.is_informational() => {}
-                StatusCode::PROXY_AUTHENTICATION_REQUIRED => return Err(ParentError::Login),
-                status => return Err(ParentError::Status(status)),
+    async fn connect_tcp(&self, template: &Template, target: &Target) -> Result<Stream, ParentError> {
+        let extended = Some((template.expand(target), self.protocol.token()));
+        let mut request =
+            Connect { authority: self.url.authority().into(), extended, fields: Fields::default() };
+        self.protocol.declare(&mut request.fields);
+        // All of a template's resources share one realm, so no challenge is waited for (§3.3.2).
+        self.log_in(&mut request.fields, Known::Authorization);
+        let (ConnectAnswer { head, stream }, offer) = self.ask(&request).await?;
+        let mut stream = stream.ok_or_else(|| ParentError::refused(&head))?;
+        if Protocol::of(self.protocol.token().as_bytes(), &head.fields) != Some(self.protocol) {
+            stream.writer().reset_on_drop(true);
+            return Err(overt_http::Error::Malformed("its answer does not agree on Capsule-Protocol").into());
+        }
+        Ok(self.protocol.unwrap(stream, offer.is_multiplexed))
+    }
+
+    /// A connection that was open before may have been lost since, so then a new one is tried too.
+    async fn ask(&self, request: &Connect) -> Result<(ConnectAnswer, Offer), ParentError> {
+        let mut may_retry = true;
+        loop {
+            let (link, was_open) = self.links.get().await?;
+            let offer = Offer {
+                allows_connect_tcp: link.allows_connect_tcp(),
+                is_multiplexed: !matches!(link, Link::Http1(_)),
+            };
+            if request.extended.is_some() && !offer.allows_connect_tcp {
+                return Err(overt_http::Error::Malformed(
+                    "it does not allow extended CONNECT in this version of HTTP",
+                )
+                .into());
+            }
+            match self.links.send(link, request).await {
+                Err(_) if was_open && std::mem::take(&mut may_retry) => {}
+                answer => return Ok((answer?, offer)),
             }
         }
-        Err(overt_http::Error::Malformed("its interim responses do not end").into())
     }
 
-    fn log_in(&self, fields: &mut Fields) {
-        if let Some(login) = self.url.basic_login() {
-            fields.push(Known::ProxyAuthorization.name(), login);
-        }
+    fn log_in(&self, fields: &mut Fields, field: Known) {
+        self.login.iter().for_each(|login| fields.push(field.name(), login.basic()));
     }
 }
 
-/// Why the next proxy gave no connection. No variant quotes its own words.
+/// What is known of the connection that an answer came on.
+struct Offer {
+    allows_connect_tcp: bool,
+    is_multiplexed: bool,
+}
+
+/// Why the next proxy gave no connection.
 #[derive(Debug, thiserror::Error)]
 pub enum ParentError {
     /// It could not be reached.
@@ -128,17 +168,48 @@ pub enum ParentError {
     #[error("failed its TLS handshake: {0}")]
     Handshake(#[from] HandshakeError),
     /// It wants a login, or another one.
-    #[error("refused the login: check the user and password in its URL")]
-    Login,
-    /// It refused a CONNECT.
+    #[error("refused the login{}: check the user and the password", .0.as_ref().map(|how| format!(" with {how}")).unwrap_or_default())]
+    Login(Option<Refusal>),
+    /// It refused the tunnel.
     #[error("answered {0}")]
-    Status(StatusCode),
+    Refused(Refusal),
     /// It refused a SOCKS5 request, for this reason.
     #[error("answered that {0}")]
     Socks(&'static str),
     /// It broke off, or speaks something else.
     #[error("gave no valid answer: {0}")]
     Protocol(#[from] overt_http::Error),
+}
+
+/// A proxy's status, and the error in its `Proxy-Status`. That is a token, and no more of its words are kept.
+#[derive(Debug, thiserror::Error)]
+#[error("{status}{}", .error.as_ref().map(|error| format!(" ({error})")).unwrap_or_default())]
+pub struct Refusal {
+    /// The status.
+    pub status: StatusCode,
+    error: Option<String>,
+}
+
+impl ParentError {
+    /// What an answer that grants nothing means.
+    pub fn refused(head: &ResponseHead) -> Self {
+        const LONGEST_ERROR: usize = 64;
+        let field = head.fields.all_named("Proxy-Status").collect::<Vec<_>>().join(&b',');
+        let members = sfv::Parser::new(&field).parse::<sfv::List>().unwrap_or_default();
+        let error = members.iter().find_map(|member| match member {
+            sfv::ListEntry::Item(item) => {
+                Some(item.params.get("error")?.as_token()?.as_str().chars().take(LONGEST_ERROR).collect())
+            }
+            sfv::ListEntry::InnerList(_) => None,
+        });
+        let refusal = Refusal { status: head.status, error };
+        match head.status {
+            StatusCode::UNAUTHORIZED | StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+                Self::Login(Some(refusal))
+            }
+            _ => Self::Refused(refusal),
+        }
+    }
 }
 
 impl From<io::Error> for ParentError {

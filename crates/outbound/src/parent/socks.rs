@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use overt_net::{Host, Stream, Target};
 
 use super::ParentError;
+use crate::Login;
 
 const VERSION: u8 = 5;
 const NO_LOGIN: u8 = 0;
@@ -20,20 +21,22 @@ const IPV6: u8 = 4;
 /// Whatever the target sends behind the reply is left in `stream`.
 pub(super) async fn connect(
     stream: &mut Stream,
-    login: Option<[Vec<u8>; 2]>,
+    login: Option<&Login>,
     target: &Target,
 ) -> Result<(), ParentError> {
     let not_socks = || overt_http::Error::Malformed("it does not speak SOCKS5").into();
     let methods: &[u8] = if login.is_some() { &[NO_LOGIN, PASSWORD] } else { &[NO_LOGIN] };
     match (ask(stream, &[&[VERSION], &counted(methods)]).await?, login) {
         ([VERSION, NO_LOGIN], _) => {}
-        ([VERSION, PASSWORD], Some([user, password])) => {
-            let [_, 0] = ask(stream, &[&[PASSWORD_VERSION], &counted(&user), &counted(&password)]).await?
+        ([VERSION, PASSWORD], Some(Login([user, password])))
+            if user.len().max(password.len()) <= u8::MAX.into() =>
+        {
+            let [_, 0] = ask(stream, &[&[PASSWORD_VERSION], &counted(user), &counted(password)]).await?
             else {
-                return Err(ParentError::Login);
+                return Err(ParentError::Login(None));
             };
         }
-        ([VERSION, PASSWORD | NO_METHOD], _) => return Err(ParentError::Login),
+        ([VERSION, PASSWORD | NO_METHOD], _) => return Err(ParentError::Login(None)),
         _ => return Err(not_socks()),
     }
 
@@ -109,7 +112,7 @@ mod tests {
             far.shutdown().await.map(|()| far)
         });
         let mut stream = Stream::new(near);
-        connect(&mut stream, Some([b"a".into(), b"b".into()]), &Target::parse("a.test:1", None).unwrap())
+        connect(&mut stream, Some(&"a:b".parse().unwrap()), &Target::parse("a.test:1", None).unwrap())
             .await?;
         while stream.reader().fill().await? > 0 {}
         Ok(stream.reader().bytes().into())

@@ -111,7 +111,7 @@ impl Relay<'_> {
             if head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED
                 && self.client.proxy.outbound.is_forwarded(self.attempt.link.route())
             {
-                return Err(Failure::Open(ParentError::Login.into()));
+                return Err(Failure::Open(ParentError::refused(&head).into()));
             }
             if !head.is_interim() {
                 // A client that was not told to go on may or may not send its body, so nothing can safely follow.

@@ -1,17 +1,18 @@
-//! Between overt's heads and those of the `http` crate (RFC 9113 §8.2, §8.3).
+//! Between overt's heads and those of the `http` crate (RFC 9113 §8.2, §8.3), for HTTP/2 and HTTP/3.
 
-use std::io;
-
-use h2::Reason;
 use http::header::{CONTENT_LENGTH, COOKIE, HOST};
 use http::uri::Scheme;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, request, response};
 
 use crate::hop::{self, Needs};
-use crate::{Error, Fields, Known, Length, RequestHead, ResponseHead};
+use crate::{Error, Fields, Known, Length, RequestHead, ResponseHead, StreamRequest};
 
 /// A request from a client, made fit for an origin of either version.
-pub(super) fn request_from(parts: request::Parts, has_body: bool) -> Result<RequestHead, Error> {
+pub(crate) fn request_from(
+    parts: request::Parts,
+    protocol: Option<&str>,
+    has_body: bool,
+) -> Result<StreamRequest, Error> {
     let request::Parts { method, uri, headers, .. } = parts;
     let mut names =
         uri.authority().map(|name| name.as_str().as_bytes()).into_iter().chain(values(&headers, HOST));
@@ -19,8 +20,13 @@ pub(super) fn request_from(parts: request::Parts, has_body: bool) -> Result<Requ
     if !names.all(|other| other.eq_ignore_ascii_case(authority)) {
         return Err(Error::Malformed("its Host differs from its :authority"));
     }
-    let target = uri.path_and_query().map_or("", |target| target.as_str());
-    if !(target.starts_with('/') || target == "*" || method == Method::CONNECT) {
+    let is_classic_connect = method == Method::CONNECT && protocol.is_none();
+    let target = if is_classic_connect {
+        authority
+    } else {
+        uri.path_and_query().map_or("", |target| target.as_str()).as_bytes()
+    };
+    if !(target.starts_with(b"/") || target == b"*" || is_classic_connect) {
         return Err(Error::Malformed("its :path is no path"));
     }
 
@@ -35,6 +41,8 @@ pub(super) fn request_from(parts: request::Parts, has_body: bool) -> Result<Requ
             _ => fields.push(name, value),
         }
     }
+    // What follows a CONNECT is the tunnel.
+    let has_body = has_body && method != Method::CONNECT;
     let length = match declared_length(&headers, &mut fields, has_body)? {
         Some(length) if has_body || length == 0 => Length::Exact(length),
         Some(_) => return Err(Error::Malformed("it has a Content-Length but no body")),
@@ -44,13 +52,20 @@ pub(super) fn request_from(parts: request::Parts, has_body: bool) -> Result<Requ
         None => Length::None,
     };
     let needs = Needs { upgrade: false, te: fields.lists(Known::Te, "trailers"), trailer: has_body };
+    let proxy_authorization = fields.get(Known::ProxyAuthorization).map(Vec::from);
     hop::strip(&mut fields, needs);
     hop::declare(&mut fields, length);
-    Ok(RequestHead { method, target: target.into(), fields, length })
+    let head = RequestHead { method, target: target.into(), fields, length };
+    Ok(StreamRequest {
+        head,
+        scheme: uri.scheme().cloned(),
+        protocol: protocol.map(String::from),
+        proxy_authorization,
+    })
 }
 
 /// A request for an origin, unless its target or fields cannot be spelled in HTTP/2.
-pub(super) fn request_to(head: &RequestHead) -> Option<http::Request<()>> {
+pub(crate) fn request_to(head: &RequestHead) -> Option<http::Request<()>> {
     let authority =
         head.absolute_target().map(|url| url.authority.as_bytes()).or(head.fields.get(Known::Host))?;
     let uri = Uri::builder().scheme(Scheme::HTTPS).authority(authority).path_and_query(head.path_and_query());
@@ -60,7 +75,7 @@ pub(super) fn request_to(head: &RequestHead) -> Option<http::Request<()>> {
     Some(request)
 }
 
-pub(super) fn response_from(
+pub(crate) fn response_from(
     parts: response::Parts,
     has_body: bool,
     is_for_head: bool,
@@ -81,21 +96,21 @@ pub(super) fn response_from(
     Ok(ResponseHead { status, reason: None, fields, length, is_last: false })
 }
 
-pub(super) fn response_to(mut head: ResponseHead) -> Option<http::Response<()>> {
+pub(crate) fn response_to(mut head: ResponseHead) -> Option<http::Response<()>> {
     hop::drop_transfer_encoding(&mut head.fields);
     let mut response = http::Response::new(());
     (*response.status_mut(), *response.headers_mut()) = (head.status, headers_to(&head.fields)?);
     Some(response)
 }
 
-pub(super) fn fields_from(headers: &HeaderMap) -> Fields {
+pub(crate) fn fields_from(headers: &HeaderMap) -> Fields {
     let mut fields = Fields::default();
     headers.iter().for_each(|(name, value)| fields.push(name, value));
     fields
 }
 
 /// Fails only for more fields than a map can hold.
-pub(super) fn headers_to(fields: &Fields) -> Option<HeaderMap> {
+pub(crate) fn headers_to(fields: &Fields) -> Option<HeaderMap> {
     let mut headers = HeaderMap::try_with_capacity(fields.iter().count()).ok()?;
     for (name, value) in fields.iter() {
         let name = HeaderName::from_bytes(name).ok()?;
@@ -119,28 +134,4 @@ fn declared_length(headers: &HeaderMap, fields: &mut Fields, has_body: bool) -> 
         return Ok(None);
     }
     Ok(length)
-}
-
-impl From<h2::Error> for Error {
-    fn from(error: h2::Error) -> Self {
-        match error.reason() {
-            Some(reason) if error.is_remote() && error.is_reset() => Self::Reset(reason),
-            // Only the streams that the peer will not process end with its GOAWAY (RFC 9113 §6.8).
-            Some(Reason::NO_ERROR) if error.is_remote() && error.is_go_away() => {
-                Self::Reset(Reason::REFUSED_STREAM)
-            }
-            Some(reason @ Reason::HTTP_1_1_REQUIRED) if error.is_remote() => Self::Reset(reason),
-            Some(_) if error.is_library() && error.is_reset() => {
-                Self::Malformed("a frame breaks the rules of HTTP/2")
-            }
-            _ => Self::Io(io_error(error)),
-        }
-    }
-}
-
-pub(super) fn io_error(error: h2::Error) -> io::Error {
-    // A GOAWAY carries text of the peer's own, which is left out.
-    error
-        .reason()
-        .map_or_else(|| io::Error::other(error), |reason| io::Error::other(format!("HTTP/2: {reason}")))
 }

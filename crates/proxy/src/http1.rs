@@ -1,12 +1,9 @@
-//! A client that speaks HTTP/1.1: to the proxy itself (`front`), or inside intercepted TLS.
-
-mod front;
+//! A client's HTTP/1.1 connection, whether to the proxy itself or inside intercepted TLS.
 
 use std::convert::Infallible;
 use std::pin::pin;
 use std::time::Duration;
 
-pub(crate) use front::serve_front;
 use overt_http::h1::{self, Ending, Request, ResponseWriter};
 use overt_http::{Error, Method, StatusCode};
 use overt_net::{Host, Stream};
@@ -18,14 +15,14 @@ use crate::session::Session;
 use crate::tunnel;
 
 /// A client's connection, and how far it has come.
-struct Connection<'s, 'a> {
-    session: &'s mut Session<'a>,
-    stream: Stream,
-    requests: u64,
+pub(crate) struct Connection<'s, 'a> {
+    pub(crate) session: &'s mut Session<'a>,
+    pub(crate) stream: Stream,
+    pub(crate) requests: u64,
 }
 
 /// Why a connection takes no further request.
-enum End {
+pub(crate) enum End {
     /// It is between requests, and the client has nothing more to say.
     Quiet,
     /// The last response is sent, but the client may still be sending.
@@ -38,7 +35,7 @@ enum End {
 
 /// Refuses a client before it has asked for anything.
 pub(crate) async fn turn_away(session: &mut Session<'_>, stream: Stream, refusal: Refusal) {
-    let mut connection = Connection { session, stream, requests: 0 };
+    let mut connection = Connection::new(session, stream);
     let end = connection.refuse_unread(refusal).await;
     connection.end(end).await;
 }
@@ -46,7 +43,7 @@ pub(crate) async fn turn_away(session: &mut Session<'_>, stream: Stream, refusal
 /// Serves the requests inside an intercepted connection until it ends.
 pub(crate) async fn serve_inner(session: &mut Session<'_>, stream: Stream, link: &Link<'_>) -> Totals {
     let (traffic, (earlier_in, earlier_out)) = (session.client.traffic, session.client.traffic.totals());
-    let mut connection = Connection { session, stream, requests: 0 };
+    let mut connection = Connection::new(session, stream);
     let Err(end) = connection.serve_inner(link).await;
     let requests = connection.requests;
     connection.end(end).await;
@@ -54,7 +51,11 @@ pub(crate) async fn serve_inner(session: &mut Session<'_>, stream: Stream, link:
     Totals { requests, bytes_in: bytes_in - earlier_in, bytes_out: bytes_out - earlier_out }
 }
 
-impl Connection<'_, '_> {
+impl<'s, 'a> Connection<'s, 'a> {
+    pub(crate) fn new(session: &'s mut Session<'a>, stream: Stream) -> Self {
+        Self { session, stream, requests: 0 }
+    }
+
     async fn serve_inner(&mut self, link: &Link<'_>) -> Result<Infallible, End> {
         let client = self.session.client;
         loop {
@@ -68,7 +69,11 @@ impl Connection<'_, '_> {
     }
 
     /// Waits up to `patience` for a request to begin, and then up to `read_header` for its head.
-    async fn next_request(&mut self, patience: Duration, domain: Option<&Host>) -> Result<Request, End> {
+    pub(crate) async fn next_request(
+        &mut self,
+        patience: Duration,
+        domain: Option<&Host>,
+    ) -> Result<Request, End> {
         let (client, watchdog) = (self.session.client, &mut self.session.watchdog);
         let mut reader = self.stream.reader();
         let begun = {
@@ -108,13 +113,13 @@ impl Connection<'_, '_> {
         })
     }
 
-    async fn forward(&mut self, request: &mut Request, link: &Link<'_>) -> Result<(), End> {
+    pub(crate) async fn forward(&mut self, request: &mut Request, link: &Link<'_>) -> Result<(), End> {
         let (mut body, mut responder) = request.split(&mut self.stream);
         let upgraded = exchange::run(self.session, link, &mut request.head, &mut body, &mut responder).await;
         upgraded.map_or_else(|| after(responder.ending(&body)), |origin| Err(End::Upgrade(origin)))
     }
 
-    async fn answer(&mut self, request: &Request, mut reply: Reply) -> Result<(), End> {
+    pub(crate) async fn answer(&mut self, request: &Request, mut reply: Reply) -> Result<(), End> {
         // A body that nobody reads stands in the way of the next request.
         reply.head.is_last |= !request.head.length.is_empty();
         if request.head.method == Method::CONNECT {
@@ -133,7 +138,7 @@ impl Connection<'_, '_> {
         End::Close
     }
 
-    async fn end(self, end: End) {
+    pub(crate) async fn end(self, end: End) {
         match end {
             End::Quiet => self.stream.close_now(),
             End::Close => Box::pin(self.stream.close()).await,

@@ -1,0 +1,42 @@
+//! Requests to a proxy and their answers, as HTTP/2 and HTTP/3 share them.
+
+use overt_net::Stream;
+
+use crate::{Fields, RequestHead, ResponseHead};
+
+/// The streams that a client may have open to the proxy itself. RFC 9113 §6.5.2 asks for at least 100.
+pub const MAX_TUNNELS: u32 = 100;
+/// The most that the fields of a request on such a stream, or of its answer, may take.
+pub const MAX_TUNNEL_FIELDS: usize = 64 << 10;
+/// Interim responses ahead of the answer to a CONNECT.
+pub const MAX_CONNECT_INTERIM: usize = 8;
+
+/// A request on a stream of its own, and what it says to this hop alone.
+pub struct StreamRequest {
+    /// Its `Host` is the `:authority`. So is its target, in a classic CONNECT.
+    pub head: RequestHead,
+    /// The `:scheme`.
+    pub scheme: Option<http::uri::Scheme>,
+    /// The `:protocol` of an extended CONNECT (RFC 8441 §4).
+    pub protocol: Option<String>,
+    /// The client's login for a classic proxy.
+    pub proxy_authorization: Option<Vec<u8>>,
+}
+
+/// A request for a tunnel.
+pub struct Connect {
+    /// The target of a classic CONNECT, or the proxy of an extended one.
+    pub authority: String,
+    /// The path and the protocol of an extended CONNECT, which in HTTP/1.1 is an upgrade.
+    pub extended: Option<(String, &'static str)>,
+    /// Any other fields.
+    pub fields: Fields,
+}
+
+/// The final answer to a [`Connect`].
+pub struct ConnectAnswer {
+    /// Its head.
+    pub head: ResponseHead,
+    /// The tunnel, if it was granted.
+    pub stream: Option<Stream>,
+}

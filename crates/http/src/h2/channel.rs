@@ -1,0 +1,121 @@
+//! The stream of a CONNECT that has succeeded, as a transport (RFC 9113 §8.5). It is the same for either role.
+
+use std::any::Any;
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use h2::{Reason, RecvStream, SendStream};
+use overt_net::{Transport, lock};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::error::io_error;
+use crate::tlv::read_while_ready;
+
+pub(super) struct Channel {
+    recv: RecvStream,
+    /// Shared with whoever watches for a reset.
+    send: Arc<Mutex<SendStream<Bytes>>>,
+    data: Bytes,
+    /// What was last read. The peer gets its window back at the next read, so the reader's buffer counts in it.
+    unreleased: usize,
+    failure: Option<io::Error>,
+    has_ended: bool,
+    resets: bool,
+    /// What keeps the connection open, if this must.
+    _connection: Option<Arc<dyn Any + Send + Sync>>,
+}
+
+impl Channel {
+    pub(super) fn new(
+        recv: RecvStream,
+        send: SendStream<Bytes>,
+        connection: Option<Arc<dyn Any + Send + Sync>>,
+    ) -> Self {
+        let send = Arc::new(Mutex::new(send));
+        Self {
+            recv,
+            send,
+            data: Bytes::new(),
+            unreleased: 0,
+            failure: None,
+            has_ended: false,
+            resets: false,
+            _connection: connection,
+        }
+    }
+
+    /// Resolves if the stream is reset, even while nothing reads from it or writes to it.
+    pub(super) fn abandoned(&self) -> impl Future<Output = ()> + use<> {
+        let send = self.send.clone();
+        poll_fn(move |cx| lock(&send).poll_reset(cx).map(drop))
+    }
+}
+
+impl AsyncRead for Channel {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let Self { recv, data, unreleased, failure, .. } = self.get_mut();
+        if *unreleased > 0 {
+            // This fails only on a stream that has been reset, which reading reports.
+            let _ = recv.flow_control().release_capacity(std::mem::take(unreleased));
+        }
+        read_while_ready(out, failure, |out| {
+            if data.is_empty() {
+                let Some(more) = ready!(recv.poll_data(cx)) else {
+                    let trailers = ready!(recv.poll_trailers(cx)).map_err(io_error)?;
+                    return Poll::Ready(
+                        trailers
+                            .map_or(Ok(true), |_| Err(io::Error::other("the tunnel ended with trailers"))),
+                    );
+                };
+                *data = more.map_err(io_error)?;
+            }
+            let count = data.len().min(out.remaining());
+            out.put_slice(&data[..count]);
+            data.advance(count);
+            *unreleased += count;
+            Poll::Ready(Ok(false))
+        })
+    }
+}
+
+impl AsyncWrite for Channel {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        let mut send = lock(&self.send);
+        let count = ready!(super::body::poll_room(&mut send, cx, data.len()))?;
+        Poll::Ready(
+            send.send_data(Bytes::copy_from_slice(&data[..count]), false).map(|()| count).map_err(io_error),
+        )
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if std::mem::replace(&mut self.has_ended, true) {
+            return Poll::Ready(Ok(()));
+        }
+        Poll::Ready(lock(&self.send).send_data(Bytes::new(), true).map_err(io_error))
+    }
+}
+
+impl Transport for Channel {
+    fn reset_on_drop(&mut self, reset: bool) {
+        self.resets = reset;
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        if self.resets {
+            lock(&self.send).send_reset(Reason::CONNECT_ERROR);
+        } else if !self.has_ended {
+            // As a socket does: what was written still arrives, and then the end.
+            let _ = lock(&self.send).send_data(Bytes::new(), true);
+        }
+    }
+}

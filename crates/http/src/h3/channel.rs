@@ -1,0 +1,276 @@
+//! A request stream, for either role: its heads, a small reply, and after a CONNECT the tunnel (RFC 9114 §4.4).
+
+use std::future::{pending, poll_fn};
+use std::io::{self, ErrorKind};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+
+use futures_util::future::BoxFuture;
+use overt_net::Transport;
+use qpack::HeaderField;
+use quinn::{Connection, ConnectionError, ReadError, RecvStream, SendStream, StoppedError, VarInt};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::{Client, Code, MAX_TUNNEL_FIELDS, control, fields, frame};
+use crate::tlv::{self, read_while_ready};
+use crate::{BodySink, Error, Frame, Method, Responder, ResponseHead, StreamRequest, hop};
+
+/// One request stream. If it is dropped before it has been ended, it is reset.
+pub struct Channel {
+    quic: Connection,
+    send: SendStream,
+    recv: RecvStream,
+    frames: tlv::Reader,
+    is_in_data: bool,
+    failure: Option<io::Error>,
+    /// Heads, small replies and the headers of DATA frames, which wait to be written.
+    queue: Vec<u8>,
+    /// What the last DATA frame has declared and not yet had.
+    owed: usize,
+    stage: Stage,
+    has_ended: Arc<AtomicBool>,
+    is_for_head: bool,
+    resets: bool,
+    /// What a peer that is still sending is told when this is dropped.
+    parting: Code,
+    settling: Option<BoxFuture<'static, Result<Option<VarInt>, StoppedError>>>,
+    pub(super) client: Option<Arc<Client>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Unanswered,
+    Answered,
+    /// The end is to follow the queue.
+    Ending,
+}
+
+impl Channel {
+    pub(super) fn new(quic: Connection, (send, recv): (SendStream, RecvStream)) -> Self {
+        Self {
+            quic,
+            send,
+            recv,
+            frames: tlv::Reader::default(),
+            is_in_data: false,
+            failure: None,
+            queue: Vec::new(),
+            owed: 0,
+            stage: Stage::Unanswered,
+            has_ended: Arc::default(),
+            is_for_head: false,
+            resets: false,
+            parting: Code::NoError,
+            settling: None,
+            client: None,
+        }
+    }
+
+    /// Reads a client's request. After any error but [`Error::Io`], it can still be answered.
+    pub async fn read_request(&mut self) -> Result<StreamRequest, Error> {
+        let request = self.read_fields().await.and_then(|fields| fields::request(&fields));
+        match &request {
+            Ok(request) => self.is_for_head = request.head.method == Method::HEAD,
+            Err(Error::Io(_)) => self.parting = Code::RequestIncomplete,
+            Err(_) => self.parting = Code::Message,
+        }
+        request
+    }
+
+    /// Resolves if the peer gives the stream up, even while nothing reads from it or writes to it.
+    ///
+    /// Once this end has ended, what the peer sent before it left is still to be read, so it never resolves.
+    pub fn abandoned(&self) -> impl Future<Output = ()> + use<> {
+        let (stopped, has_ended) = (self.send.stopped(), self.has_ended.clone());
+        async move {
+            let _ = stopped.await;
+            if has_ended.load(Relaxed) {
+                pending().await
+            }
+        }
+    }
+
+    pub(super) fn refuse(mut self) {
+        self.parting = Code::RequestRejected;
+    }
+
+    pub(super) async fn send_head(&mut self, frame: Vec<u8>) -> io::Result<()> {
+        self.queue = frame;
+        poll_fn(|cx| self.poll_queue(cx)).await
+    }
+
+    pub(super) async fn read_fields(&mut self) -> Result<Vec<HeaderField>, Error> {
+        let kind = poll_fn(|cx| poll_known_frame(&mut self.frames, &mut self.recv, cx)).await;
+        match kind.map_err(|error| judged(&self.quic, error))? {
+            Some(frame::HEADERS) => {}
+            Some(_) => return Err(breach(&self.quic, Code::FrameUnexpected).into()),
+            None => return Err(Error::closed_early()),
+        }
+        let section = control::read_payload(&mut self.frames, &mut self.recv, MAX_TUNNEL_FIELDS).await;
+        let section =
+            section.map_err(|error| judged(&self.quic, error))?.ok_or(Error::TooLarge(MAX_TUNNEL_FIELDS))?;
+        fields::decode(&section).ok_or_else(|| breach(&self.quic, Code::DecompressionFailed))?
+    }
+
+    fn poll_queue(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.queue.is_empty() {
+            let count = ready!(Pin::new(&mut self.send).poll_write(cx, &self.queue))?;
+            self.queue.drain(..count);
+        }
+        if self.stage == Stage::Ending && !self.has_ended.swap(true, Relaxed) {
+            self.send.finish()?;
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+fn poll_known_frame(
+    frames: &mut tlv::Reader,
+    recv: &mut RecvStream,
+    cx: &mut Context<'_>,
+) -> Poll<io::Result<Option<u64>>> {
+    loop {
+        match ready!(frames.poll_next(cx, recv))? {
+            Some(kind) if !frame::is_known(kind) => {}
+            kind => return Poll::Ready(Ok(kind)),
+        }
+    }
+}
+
+/// Closes the connection for `code`.
+fn breach(quic: &Connection, code: Code) -> io::Error {
+    quic.close(code.into(), b"");
+    io::Error::other("a frame breaks the rules of HTTP/3")
+}
+
+/// A stream that ends inside a frame is an error of the connection (§7.1). The peer's own words are left out.
+fn judged(quic: &Connection, error: io::Error) -> io::Error {
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        _ if error.kind() == ErrorKind::InvalidData => breach(quic, Code::FrameError),
+        Some(ReadError::Reset(code)) => {
+            io::Error::other(format!("HTTP/3: the stream was reset with {:#x}", code.into_inner()))
+        }
+        _ => io::Error::other("HTTP/3: the connection was lost"),
+    }
+}
+
+impl AsyncRead for Channel {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let Self { quic, recv, frames, is_in_data, failure, .. } = self.get_mut();
+        read_while_ready(out, failure, |out| {
+            if *is_in_data && frames.left() > 0 {
+                return frames
+                    .poll_payload(cx, recv, out)
+                    .map(|read| read.map(|()| false).map_err(|error| judged(quic, error)));
+            }
+            *is_in_data = false;
+            let kind = ready!(poll_known_frame(frames, recv, cx)).map_err(|error| judged(quic, error))?;
+            *is_in_data = kind == Some(frame::DATA);
+            Poll::Ready(match kind {
+                None | Some(frame::DATA) => Ok(kind.is_none()),
+                // A proxy may explain an unclean end in trailers.
+                Some(frame::HEADERS) if quic.side().is_client() => {
+                    Err(io::Error::other("the tunnel ended with trailers"))
+                }
+                Some(_) => Err(breach(quic, Code::FrameUnexpected)),
+            })
+        })
+    }
+}
+
+impl AsyncWrite for Channel {
+    /// A frame declares all of `data`, so the caller must go on until it has written that much.
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        let this = self.get_mut();
+        if this.owed == 0 {
+            this.owed = data.len();
+            tlv::push_header(&mut this.queue, frame::DATA, data.len());
+        }
+        ready!(this.poll_queue(cx))?;
+        let count = ready!(Pin::new(&mut this.send).poll_write(cx, &data[..this.owed.min(data.len())]))?;
+        this.owed -= count;
+        Poll::Ready(Ok(count))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_queue(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.owed > 0 {
+            return Poll::Ready(Err(ErrorKind::WriteZero.into()));
+        }
+        self.stage = Stage::Ending;
+        self.poll_queue(cx)
+    }
+}
+
+impl Transport for Channel {
+    fn reset_on_drop(&mut self, reset: bool) {
+        self.resets = reset;
+    }
+
+    /// A connection that is closed sends nothing again, so this waits until all has been acknowledged.
+    fn poll_settle(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let settling = self.settling.get_or_insert_with(|| Box::pin(self.send.stopped()));
+        Poll::Ready(match ready!(settling.as_mut().poll(cx)) {
+            Ok(Some(code)) if code != Code::NoError.into() => Err(ErrorKind::ConnectionReset.into()),
+            Err(StoppedError::ConnectionLost(ConnectionError::TimedOut)) => Err(ErrorKind::TimedOut.into()),
+            _ => Ok(()),
+        })
+    }
+}
+
+impl Responder for Channel {
+    fn start(&mut self, mut head: ResponseHead) -> usize {
+        if !head.is_interim() {
+            self.stage = Stage::Answered;
+            hop::declare(&mut head.fields, head.length);
+        }
+        self.queue.extend(fields::encode(&[(":status", head.status.as_str())], &head.fields));
+        head.fields.size()
+    }
+
+    fn has_answered(&self) -> bool {
+        self.stage != Stage::Unanswered
+    }
+
+    fn cut(&mut self, _: &Error) {
+        self.resets |= self.has_answered();
+    }
+}
+
+/// For overt's own replies, which are already in memory and have no trailers.
+impl BodySink for Channel {
+    async fn send(&mut self, frame: Frame<'_>) -> io::Result<()> {
+        match frame {
+            Frame::Data(_) if self.is_for_head => {}
+            Frame::Data(data) => {
+                tlv::push_header(&mut self.queue, frame::DATA, data.len());
+                self.queue.extend_from_slice(data);
+            }
+            Frame::End(_) => self.stage = Stage::Ending,
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> impl Future<Output = io::Result<()>> + Send {
+        poll_fn(|cx| self.poll_queue(cx))
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        // As a socket does, a stream that is whole so far delivers what was written, and then the end.
+        let is_whole =
+            self.stage != Stage::Unanswered && self.queue.is_empty() && self.owed == 0 && !self.resets;
+        let code = if is_whole || self.parting != Code::NoError { self.parting } else { Code::Connect };
+        // Each fails only where that direction is already over.
+        let _ = self.recv.stop(code.into());
+        if !is_whole {
+            let _ = self.send.reset(code.into());
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! As much of HTTP/3 (RFC 9114) as CONNECT and small replies need, on quinn.
+//!
+//! QPACK runs with no dynamic table, so no stream ever waits for another's fields. There is no push.
+
+mod channel;
+mod client;
+mod control;
+mod fields;
+mod server;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use channel::Channel;
+pub use client::Client;
+use quinn::{TransportConfig, VarInt};
+pub use server::{ClientConnection, Endpoint, Incoming};
+
+use crate::{MAX_TUNNEL_FIELDS, MAX_TUNNELS};
+
+/// More credit is given when an eighth is used, so this carries 120 Mbit/s across 100 ms.
+const STREAM_WINDOW: u32 = 1792 << 10;
+/// The windows of 16 stalled streams, and more than the eighth that others need to go on.
+const CONNECTION_WINDOW: u32 = 33 << 20;
+/// What waits for an acknowledgement. A stream that its reader has stalled holds none of it.
+const SEND_WINDOW: u64 = 4 << 20;
+/// Control, the two of QPACK, and room for types that are refused.
+const ONE_WAY_STREAMS: u32 = 8;
+/// A third of quinn's idle timeout, and within the time in which routers forget UDP.
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
+
+/// Frame types (§7.2).
+mod frame {
+    pub(super) const DATA: u64 = 0x0;
+    pub(super) const HEADERS: u64 = 0x1;
+    pub(super) const CANCEL_PUSH: u64 = 0x3;
+    pub(super) const SETTINGS: u64 = 0x4;
+    pub(super) const GOAWAY: u64 = 0x7;
+    pub(super) const MAX_PUSH_ID: u64 = 0xd;
+
+    /// Whether it is defined or reserved (§7.2.8). Any other type is skipped.
+    pub(super) fn is_known(kind: u64) -> bool {
+        kind <= 0x9 || kind == MAX_PUSH_ID
+    }
+}
+
+/// Error codes (§8.1, RFC 9204 §6).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Code {
+    NoError = 0x100,
+    StreamCreation = 0x103,
+    ClosedCriticalStream = 0x104,
+    FrameUnexpected = 0x105,
+    FrameError = 0x106,
+    ExcessiveLoad = 0x107,
+    Id = 0x108,
+    Settings = 0x109,
+    MissingSettings = 0x10a,
+    RequestRejected = 0x10b,
+    RequestIncomplete = 0x10d,
+    Message = 0x10e,
+    Connect = 0x10f,
+    DecompressionFailed = 0x200,
+    EncoderStream = 0x201,
+}
+
+impl From<Code> for VarInt {
+    fn from(code: Code) -> Self {
+        Self::from_u32(code as u32)
+    }
+}
+
+/// For an end that lets its peer open `requests` streams at once.
+fn transport(requests: u32) -> Arc<TransportConfig> {
+    let mut config = TransportConfig::default();
+    config
+        .max_concurrent_bidi_streams(requests.into())
+        .max_concurrent_uni_streams(ONE_WAY_STREAMS.into())
+        .stream_receive_window(STREAM_WINDOW.into())
+        .receive_window(CONNECTION_WINDOW.into())
+        .send_window(SEND_WINDOW)
+        .datagram_receive_buffer_size(None)
+        .keep_alive_interval(Some(KEEP_ALIVE));
+    config.into()
+}

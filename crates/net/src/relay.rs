@@ -1,0 +1,58 @@
+//! Joining two streams unread. A half-close crosses as a half-close, and a reset as a reset.
+
+use std::io::{self, ErrorKind};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use crate::{ByteCount, CopyError, Reader, Stream, Writer, copy};
+
+/// Once a peer takes no more, how long what it said before it left may still take to cross the other way.
+const LAST_WORDS: Duration = Duration::from_secs(1);
+
+/// Relays until both directions have ended, counting the bytes from `near` and those to it.
+///
+/// Nothing from `near` crosses until `screen` has handed its reader back. The other direction flows meanwhile.
+/// After an error, or if this is cancelled, both streams are left to be reset when they are dropped.
+pub async fn relay<'a, F: Future<Output = io::Result<Reader<'a>>>>(
+    near: &'a mut Stream,
+    far: &'a mut Stream,
+    [sent, received]: [&ByteCount; 2],
+    screen: impl FnOnce(Reader<'a>) -> F,
+) -> io::Result<()> {
+    let ((from_near, mut to_near), (mut from_far, mut to_far)) = (near.split(), far.split());
+    to_near.reset_on_drop(true);
+    to_far.reset_on_drop(true);
+    let write_failed = AtomicBool::new(false);
+    tokio::try_join!(
+        async { one_way(&mut screen(from_near).await?, &mut to_far, sent, &write_failed).await },
+        one_way(&mut from_far, &mut to_near, received, &write_failed),
+    )?;
+    to_near.reset_on_drop(false);
+    to_far.reset_on_drop(false);
+    tokio::try_join!(to_near.settle(), to_far.settle()).map(drop)
+}
+
+async fn one_way(
+    from: &mut Reader<'_>,
+    to: &mut Writer<'_>,
+    count: &ByteCount,
+    write_failed: &AtomicBool,
+) -> io::Result<()> {
+    let sent = match copy(from, to, count).await {
+        // A failed splice uses up the socket's error, after which its reset reads as a clean end.
+        _ if write_failed.load(Relaxed) => return Err(ErrorKind::ConnectionReset.into()),
+        Ok(()) => to.shutdown().await,
+        // TLS that ends with no close_notify is common, and crosses as just that.
+        Err(CopyError::Read(error)) if error.kind() == ErrorKind::UnexpectedEof => {
+            to.leave_end_unconfirmed();
+            to.shutdown().await
+        }
+        Err(CopyError::Read(error)) => return Err(error),
+        Err(CopyError::Write(error)) => Err(error),
+    };
+    if sent.is_err() {
+        write_failed.store(true, Relaxed);
+        tokio::time::sleep(LAST_WORDS).await;
+    }
+    sent
+}

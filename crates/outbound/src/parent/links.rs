@@ -1,0 +1,200 @@
+//! Connections to the next proxy. Those of HTTP/2 and HTTP/3 are kept, and shared by many tunnels.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use overt_http::h2::{Multiplexed, Shape};
+use overt_http::{Connect, ConnectAnswer, Error, h1, h3};
+use overt_net::{DialError, Dialer, Stream, lock, race};
+use overt_tls::Connector;
+use tokio::time::{Instant, timeout};
+
+use super::ParentError;
+use crate::Url;
+
+/// The proxy is the operator's own choice, so it is dialled as for a client on this host.
+const OPERATOR: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+/// Nothing says that a UDP port is closed, so this is how long it takes to find out.
+const QUIC_HANDSHAKE: Duration = Duration::from_secs(5);
+/// A request that is given up after this long may have been waiting on a dead connection.
+const DOUBT_AFTER: Duration = Duration::from_secs(3);
+
+/// A version of HTTP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "each is the version of that name")]
+pub enum Version {
+    Http1,
+    Http2,
+    Http3,
+}
+
+/// What one request for a tunnel is sent on.
+pub(super) enum Link {
+    Http1(Stream),
+    Http2(Arc<Multiplexed>),
+    Http3(Arc<h3::Client>, Box<h3::Channel>),
+}
+
+#[derive(Clone)]
+enum Shared {
+    Http2(Arc<Multiplexed>),
+    Http3(Arc<h3::Client>),
+}
+
+pub(super) struct Links {
+    url: Url,
+    dialer: Dialer,
+    connector: Connector,
+    /// With none, ALPN chooses between 2 and 1.1.
+    version: Option<Version>,
+    shared: Mutex<Vec<Shared>>,
+    /// Held by whoever is opening a connection that might be shared.
+    turn: tokio::sync::Mutex<()>,
+    chose_http1: AtomicBool,
+}
+
+impl Links {
+    pub(super) fn new(url: Url, dialer: Dialer, connector: &Connector, version: Option<Version>) -> Self {
+        let connector = if version == Some(Version::Http2) {
+            connector.with_only_http2()
+        } else {
+            connector.with_http2(true)
+        };
+        let version = if url.is_secure() { version } else { Some(Version::Http1) };
+        let (shared, turn, chose_http1) = Default::default();
+        Self { url, dialer, connector, version, shared, turn, chose_http1 }
+    }
+
+    /// A new connection over TCP, and whether it speaks HTTP/2.
+    pub(super) async fn dial(&self, needs_http1: bool) -> Result<(Stream, bool), ParentError> {
+        let stream = self.dialer.dial(OPERATOR, &self.url.target).await?;
+        if !self.url.is_secure() {
+            return Ok((stream, false));
+        }
+        let (stream, tls) = self.connector.connect(stream, &self.url.target.host, needs_http1).await?;
+        Ok((stream, tls.is_http2))
+    }
+
+    /// A link, and whether its connection was open before.
+    pub(super) async fn get(&self) -> Result<(Link, bool), ParentError> {
+        let may_share = || self.version != Some(Version::Http1) && !self.chose_http1.load(Relaxed);
+        let turn = if may_share() { Some(self.turn.lock().await) } else { None };
+        let _turn = turn.filter(|_| may_share());
+        match self.take_shared() {
+            Some(link) => Ok((link, true)),
+            None => Ok((self.open().await?, false)),
+        }
+    }
+
+    /// Sends `request`. Unless an answer comes, a shared connection is given no further one.
+    pub(super) async fn send(&self, link: Link, request: &Connect) -> Result<ConnectAnswer, Error> {
+        match link {
+            Link::Http1(stream) => h1::connect(stream, request).await,
+            Link::Http2(shared) => {
+                self.doubt(Shared::Http2(shared.clone())).settle(shared.connect(request).await)
+            }
+            Link::Http3(shared, channel) => {
+                self.doubt(Shared::Http3(shared.clone())).settle(shared.connect(*channel, request).await)
+            }
+        }
+    }
+
+    /// Closes the shared connections, once what their tunnels wrote is on its way.
+    pub(super) async fn close(&self) {
+        let all = std::mem::take(&mut *lock(&self.shared));
+        for shared in all {
+            match shared {
+                Shared::Http2(shared) => {
+                    if let Some(shared) = Arc::into_inner(shared) {
+                        shared.close().await;
+                    }
+                }
+                Shared::Http3(shared) => shared.close().await,
+            }
+        }
+    }
+
+    fn doubt(&self, shared: Shared) -> Doubt<'_> {
+        Doubt { links: self, shared, since: Instant::now(), is_answered: None }
+    }
+
+    fn take_shared(&self) -> Option<Link> {
+        let mut all = lock(&self.shared);
+        all.retain(|shared| match shared {
+            Shared::Http2(shared) => !shared.is_closed(),
+            Shared::Http3(shared) => !shared.is_closed(),
+        });
+        all.iter().find_map(|shared| match shared {
+            Shared::Http2(shared) => shared.has_room().then(|| Link::Http2(shared.clone())),
+            Shared::Http3(shared) => Some(Link::Http3(shared.clone(), shared.try_open_stream()?.into())),
+        })
+    }
+
+    async fn open(&self) -> Result<Link, ParentError> {
+        if self.version == Some(Version::Http3) {
+            let shared = Arc::new(self.open_quic().await?);
+            let channel = shared.open_stream().await?;
+            lock(&self.shared).push(Shared::Http3(shared.clone()));
+            return Ok(Link::Http3(shared, channel.into()));
+        }
+        let (mut stream, is_http2) = self.dial(self.version == Some(Version::Http1)).await?;
+        if !is_http2 && self.version == Some(Version::Http2) {
+            return Err(Error::Malformed("it does not speak HTTP/2").into());
+        }
+        self.chose_http1.store(!is_http2, Relaxed);
+        if !is_http2 {
+            stream.require_confirmed_end();
+            return Ok(Link::Http1(stream));
+        }
+        let shared = Arc::new(Multiplexed::open(stream, &Shape::TUNNELS).await?);
+        lock(&self.shared).push(Shared::Http2(shared.clone()));
+        Ok(Link::Http2(shared))
+    }
+
+    async fn open_quic(&self) -> Result<h3::Client, ParentError> {
+        let (addresses, name) = (self.dialer.route(OPERATOR, &self.url.target).await?, &self.url.target.host);
+        let racing = race(addresses, |address| h3::Client::open(address, name, self.connector.quic()));
+        let silent = || std::io::Error::other("nothing answers on its UDP port");
+        let opened = timeout(QUIC_HANDSHAKE, racing).await.ok().flatten().unwrap_or_else(|| Err(silent()));
+        Ok(opened.map_err(DialError::Connect)?)
+    }
+}
+
+impl Link {
+    pub(super) fn allows_connect_tcp(&self) -> bool {
+        match self {
+            Self::Http1(_) => true,
+            Self::Http2(shared) => shared.allows_extended_connect(),
+            Self::Http3(shared, _) => shared.allows_extended_connect(),
+        }
+    }
+}
+
+/// Retires a connection if its request fails, or is given up after a long wait.
+struct Doubt<'a> {
+    links: &'a Links,
+    shared: Shared,
+    since: Instant,
+    is_answered: Option<bool>,
+}
+
+impl Doubt<'_> {
+    fn settle<T>(mut self, outcome: Result<T, Error>) -> Result<T, Error> {
+        self.is_answered = Some(outcome.is_ok());
+        outcome
+    }
+}
+
+impl Drop for Doubt<'_> {
+    fn drop(&mut self) {
+        if !self.is_answered.unwrap_or_else(|| self.since.elapsed() < DOUBT_AFTER) {
+            lock(&self.links.shared).retain(|kept| match (kept, &self.shared) {
+                (Shared::Http2(kept), Shared::Http2(doubted)) => !Arc::ptr_eq(kept, doubted),
+                (Shared::Http3(kept), Shared::Http3(doubted)) => !Arc::ptr_eq(kept, doubted),
+                _ => true,
+            });
+        }
+    }
+}

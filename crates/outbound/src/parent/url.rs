@@ -1,0 +1,72 @@
+//! The one string that names any kind of proxy.
+
+use std::fmt;
+use std::str::FromStr;
+
+use overt_masque::{Template, TemplateError};
+use serde_with::{DeserializeFromStr, SerializeDisplay};
+
+use crate::Url;
+
+/// A connect-tcp template if it has the variables for one, and else the URL of a classic or SOCKS5 proxy.
+#[derive(Clone, Debug, DeserializeFromStr, SerializeDisplay)]
+pub struct ProxyUrl {
+    /// With no path.
+    pub(super) url: Url,
+    pub(super) template: Option<Template>,
+}
+
+impl ProxyUrl {
+    /// Reads `text`, and also says whether it has a path that means nothing. An error does not quote it.
+    pub fn parse(text: &str) -> Result<(Self, bool), String> {
+        let is_whole = |(origin, _): &(&str, &str)| !origin.is_empty();
+        let (origin, rest) = Template::split(text.trim())
+            .filter(is_whole)
+            .ok_or("a proxy is a URL, with no variable in its host")?;
+        let template = match text.trim().parse::<Template>() {
+            Ok(template) => Some(template),
+            Err(TemplateError::NoVariable) if !rest.contains('@') => None,
+            Err(_) if rest.contains('@') => {
+                return Err("in a password, write / ? # { as %2F %3F %23 %7B".into());
+            }
+            Err(error) => return Err(format!("the template {error}")),
+        };
+        let url: Url = origin.parse()?;
+        if !url.is_web() && (template.is_some() || !matches!(url.url.scheme(), "socks5" | "socks5h")) {
+            return Err("a proxy's URL begins with http://, https:// or socks5://, and a template with one of the first two".into());
+        }
+        let has_idle_path = template.is_none() && !matches!(rest, "" | "/");
+        Ok((Self { url, template }, has_idle_path))
+    }
+
+    /// Whether it is reached in TLS.
+    pub fn is_secure(&self) -> bool {
+        self.url.is_secure()
+    }
+}
+
+/// For the settings, where a path that means nothing is a mistake.
+impl FromStr for ProxyUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match Self::parse(text)? {
+            (_, true) => Err(format!(
+                "a classic proxy's URL ends with its port, and a template {}",
+                TemplateError::NoVariable
+            )),
+            (url, false) => Ok(url),
+        }
+    }
+}
+
+impl fmt::Display for ProxyUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{}{}",
+            self.url.to_string().trim_end_matches('/'),
+            self.template.as_ref().map_or("", Template::rest)
+        )
+    }
+}

@@ -1,0 +1,82 @@
+//! overt's own TLS endpoint, which shows the operator's certificate and not a leaf.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use overt_net::{Stream, lock};
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use rustls::{ServerConfig, ServerConnection};
+
+use crate::config::{H3, handshake, server_config};
+use crate::{HandshakeError, Negotiated, pem, provider};
+
+/// A chain of certificates, and the key of the first.
+#[derive(Clone, Debug)]
+pub struct Identity(Arc<CertifiedKey>);
+
+impl Identity {
+    /// Reads two PEM files, which may be the same one.
+    pub fn load(cert: &Path, key: &Path) -> Result<Self, IdentityError> {
+        let certified = CertifiedKey::from_der(pem::certificates(cert)?, pem::private_key(key)?, provider());
+        certified
+            .map(|certified| Self(certified.into()))
+            .map_err(|cause| IdentityError::Unfit(cert.into(), key.into(), cause))
+    }
+}
+
+/// Why a certificate and a key cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum IdentityError {
+    /// A file is missing or damaged.
+    #[error(transparent)]
+    File(#[from] pem::Error),
+    /// They are not a pair, or are of a kind that is not supported.
+    #[error("the key in {1} does not serve for the first certificate in {0}: {2}")]
+    Unfit(PathBuf, PathBuf, rustls::Error),
+}
+
+#[derive(Debug)]
+struct Current(Mutex<Identity>);
+
+impl ResolvesServerCert for Current {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(lock(&self.0).0.clone())
+    }
+}
+
+/// The server side of TLS over TCP and in QUIC. It accepts no early data.
+#[derive(Debug)]
+pub struct Endpoint {
+    current: Arc<Current>,
+    tcp: Arc<ServerConfig>,
+    quic: Arc<ServerConfig>,
+}
+
+impl Endpoint {
+    /// An endpoint that shows `identity`.
+    pub fn new(identity: Identity) -> Result<Self, rustls::Error> {
+        let current = Arc::new(Current(identity.into()));
+        let (tcp, mut quic) = (server_config(true, current.clone())?, server_config(true, current.clone())?);
+        quic.alpn_protocols = vec![H3.into()];
+        Ok(Self { current, tcp: tcp.into(), quic: quic.into() })
+    }
+
+    /// Shows `identity` from the next handshake on.
+    pub fn renew(&self, identity: Identity) {
+        *lock(&self.current.0) = identity;
+    }
+
+    /// Answers a client, with HTTP/2 or HTTP/1.1. If it then ends with no `close_notify`, that reads as a reset.
+    pub async fn accept(&self, client: Stream) -> Result<(Stream, Negotiated), HandshakeError> {
+        let (mut stream, negotiated) =
+            handshake(client, ServerConnection::new(self.tcp.clone())?.into()).await?;
+        stream.require_confirmed_end();
+        Ok((stream, negotiated))
+    }
+
+    /// The same for HTTP/3.
+    pub fn quic(&self) -> Arc<ServerConfig> {
+        self.quic.clone()
+    }
+}

@@ -1,0 +1,173 @@
+//! `overt tunnel`: standard input and output, or a local port, joined to a target through a proxy.
+
+use std::convert::Infallible;
+use std::future::ready;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::ValueEnum;
+use overt_net::{ByteCount, Dialer, Guard, ListenAddress, Listener, Resolver, Stream, Target, relay};
+use overt_outbound::{Parent, ParentError, ParentOptions, ProxyUrl, Version};
+use overt_tls::{Connector, Roots};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use crate::{Failure, log, process, stdio};
+
+const LOGIN_VARIABLE: &str = "OVERT_PROXY_USER";
+/// For reaching the proxy, and for its own dial.
+const ANSWER_WITHIN: Duration = Duration::from_secs(30);
+/// After a failure, how long the proxy is given to hear of it.
+const PARTING: Duration = Duration::from_millis(500);
+/// Connections to `--listen` at once. Further ones wait to be accepted.
+const MAX_FORWARDED: usize = 4096;
+/// The rest after a failure to accept, which is nearly always a lack of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+// The proxy and the login are read here and not by the parser, whose errors would quote a password.
+#[derive(Clone, Debug, clap::Args)]
+pub(crate) struct Options {
+    /// A connect-tcp URI template, or the http://, https:// or socks5:// URL of a classic proxy
+    #[arg(long, value_name = "STRING")]
+    proxy: String,
+
+    /// Where the proxy is to connect
+    #[arg(value_name = "HOST:PORT", value_parser = |text: &str| Target::parse(text, None))]
+    target: Target,
+
+    /// Forward each connection to this address, in place of stdin and stdout
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<ListenAddress>,
+
+    /// The version of HTTP [default: 2 or 1.1, as the proxy chooses]
+    #[arg(long, value_enum, value_name = "VERSION")]
+    http: Option<Http>,
+
+    /// Trust the certificates in this PEM file too; may be repeated
+    #[arg(long, value_name = "FILE")]
+    ca: Vec<PathBuf>,
+
+    /// The login. Other users can see it here, but not in OVERT_PROXY_USER
+    #[arg(long, value_name = "NAME:PASSWORD")]
+    user: Option<String>,
+
+    /// Ask for connect-tcp-12, whose stream is framed in capsules
+    #[arg(long)]
+    capsules: bool,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Http {
+    #[value(name = "1.1")]
+    One,
+    #[value(name = "2")]
+    Two,
+    #[value(name = "3")]
+    Three,
+}
+
+pub(crate) fn run(options: &Options) -> Result<(), Failure> {
+    let parent = Arc::new(options.parent()?);
+    let _log = options.listen.map(|_| log::start(false, None)).transpose()?;
+    process::raise_file_limit();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        let stop = process::stop_signal()?;
+        let outcome = match options.listen {
+            None => tokio::select! {
+                joined = join(&parent, stdio::stream(), &options.target) => joined.map_err(Into::into),
+                () = stop => Err("the tunnel was stopped by a signal".into()),
+            },
+            Some(address) => {
+                let listener = Listener::bind(address)
+                    .map_err(|error| format!("cannot listen on {address}: {error}"))?;
+                tokio::select! {
+                    never = forward(&parent, &listener, &options.target) => match never {},
+                    () = stop => Ok(()),
+                }
+            }
+        };
+        let _ = timeout(
+            if outcome.is_ok() && options.listen.is_none() { ANSWER_WITHIN } else { PARTING },
+            parent.close(),
+        )
+        .await;
+        outcome
+    });
+    // A read of standard input cannot be cancelled.
+    runtime.shutdown_background();
+    outcome
+}
+
+impl Options {
+    fn parent(&self) -> Result<Parent, Failure> {
+        let (proxy, has_idle_path) = ProxyUrl::parse(&self.proxy).map_err(|why| format!("--proxy: {why}"))?;
+        if has_idle_path {
+            writeln!(
+                io::stderr(),
+                "overt: --proxy lacks {{target_host}} or {{tcp_port}}, so it is taken for a classic proxy"
+            )?;
+        }
+        let version = self.http.map(|http| match http {
+            Http::One => Version::Http1,
+            Http::Two => Version::Http2,
+            Http::Three => Version::Http3,
+        });
+        if !proxy.is_secure() && version.is_some_and(|version| version != Version::Http1) {
+            return Err("HTTP/2 and HTTP/3 need a proxy at https://".into());
+        }
+        let login = self
+            .user
+            .clone()
+            .or_else(|| std::env::var(LOGIN_VARIABLE).ok().filter(|login| !login.is_empty()));
+        let login = login
+            .map(|login| login.parse())
+            .transpose()
+            .map_err(|why| format!("--user or {LOGIN_VARIABLE}: {why}"))?;
+        let connector = Connector::new(Roots::load(&self.ca)?, true)?;
+        let dialer = Dialer::new(Resolver::default(), Guard::default());
+        Ok(Parent::new(&proxy, dialer, &connector, ParentOptions { version, capsules: self.capsules, login }))
+    }
+}
+
+async fn forward(parent: &Arc<Parent>, listener: &Listener, target: &Target) -> Infallible {
+    tracing::info!(address = %listener.address(), %target, "listening");
+    let mut tunnels = JoinSet::new();
+    loop {
+        let accepted = tokio::select! {
+            Some(_) = tunnels.join_next() => continue,
+            accepted = listener.accept(), if tunnels.len() < MAX_FORWARDED => accepted,
+        };
+        let Ok((stream, client)) =
+            accepted.inspect_err(|error| tracing::warn!(%error, "cannot accept connections"))
+        else {
+            tokio::time::sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        let (parent, target) = (parent.clone(), target.clone());
+        tunnels.spawn(async move {
+            if let Err(error) = join(&parent, stream, &target).await {
+                tracing::warn!(%client, error, "tunnel failed");
+            }
+        });
+    }
+}
+
+/// Opens a tunnel, and relays until both directions have ended. After an error, `near` is reset.
+async fn join(parent: &Parent, mut near: Stream, target: &Target) -> Result<(), String> {
+    near.writer().reset_on_drop(true);
+    let opened = timeout(ANSWER_WITHIN, parent.tunnel(target))
+        .await
+        .map_err(|_| "the proxy did not answer within 30 seconds")?;
+    let mut far = opened.map_err(|error| {
+        let is_untrusted = matches!(&error, ParentError::Handshake(error) if error.is_bad_certificate());
+        let remedy = if is_untrusted { "; if its CA is a private one, name that with --ca" } else { "" };
+        // Through QUIC, an error can hold words of the peer's own.
+        format!("the proxy {}{remedy}", error.to_string().replace(char::is_control, " "))
+    })?;
+    let uncounted = ByteCount::default();
+    let relayed = relay(&mut near, &mut far, [&uncounted; 2], |reader| ready(Ok(reader))).await;
+    relayed.map_err(|error| format!("the tunnel to {target} broke: {error}"))
+}
