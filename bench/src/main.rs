@@ -22,7 +22,7 @@ use anyhow::{Result, bail, ensure};
 use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::measure::{comparison, elements, list, solo, spread};
+use crate::measure::{comparison, connect_tcp, elements, list, solo, spread};
 use crate::options::Options;
 use crate::report::Report;
 use crate::rig::{Proxy, Rig};
@@ -87,6 +87,9 @@ async fn run(options: &Options) -> Result<ExitCode> {
         if options.selects(elements::NAME) {
             report.elements(&elements::measure(&rig, options).await?);
         }
+        report.connect_tcp_speed(&connect_tcp::speed::measure(&rig, options).await?);
+        let crossings = connect_tcp::long_path::measure(&rig, options).await?;
+        report.connect_tcp_flow(&crossings, &connect_tcp::stalls::measure(&rig, options).await?);
     }
 
     if options.check {

@@ -8,7 +8,7 @@ use clap::{Parser, ValueEnum, value_parser};
 
 use crate::measure::comparison::{LOADS, Load};
 use crate::measure::solo::{PROBES, Probe};
-use crate::measure::{elements, list, spread};
+use crate::measure::{connect_tcp, elements, list, spread};
 use crate::rig::{Programs, Proxy};
 
 const MAX_SECONDS: f64 = 600.0;
@@ -23,7 +23,7 @@ pub struct Options {
     #[arg(value_name = "PROXY")]
     proxies: Vec<Proxy>,
 
-    /// Take only these measurements
+    /// Take only these measurements; connect-tcp stands for all whose names begin with it
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = measurement_names())]
     only: Vec<String>,
 
@@ -83,14 +83,17 @@ impl Options {
     }
 
     pub fn selects(&self, measurement: &str) -> bool {
-        self.only.is_empty() || self.only.iter().any(|name| name == measurement)
+        let covers =
+            |name: &str| name == measurement || (name == connect_tcp::NAME && measurement.starts_with(name));
+        self.only.is_empty() || self.only.iter().any(|name| covers(name))
     }
 }
 
 fn measurement_names() -> PossibleValuesParser {
     let loads = LOADS.iter().map(|load| load.name);
     let probes = PROBES.iter().map(|probe| probe.name);
-    PossibleValuesParser::new(loads.chain(probes).chain([spread::NAME, list::NAME, elements::NAME]))
+    let others = [spread::NAME, list::NAME, elements::NAME];
+    PossibleValuesParser::new(loads.chain(probes).chain(others).chain(connect_tcp::names()))
 }
 
 fn seconds(text: &str) -> Result<Duration> {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs;
+use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -52,6 +53,15 @@ pub fn cpu_model() -> Result<String> {
 
 pub fn kernel_release() -> Result<String> {
     Ok(read("/proc/sys/kernel/osrelease")?.trim().to_owned())
+}
+
+/// How many datagrams the UDP socket at `address` has had no room for.
+pub fn udp_drops(address: SocketAddrV4) -> Result<u64> {
+    let local = format!("{:08X}:{:04X}", u32::from_ne_bytes(address.ip().octets()), address.port());
+    let table = read("/proc/net/udp")?;
+    let row = table.lines().find(|row| row.split_whitespace().nth(1) == Some(&local));
+    let drops = row.and_then(|row| row.split_whitespace().last()?.parse().ok());
+    drops.with_context(|| format!("no socket at {address} in /proc/net/udp"))
 }
 
 fn cpu_seconds(folder: &Path) -> Result<f64> {

@@ -4,6 +4,9 @@ use anyhow::Result;
 
 use crate::goal::Goal;
 use crate::measure::comparison::Compared;
+use crate::measure::connect_tcp::long_path::{self, Crossing};
+use crate::measure::connect_tcp::speed::{self, Paired};
+use crate::measure::connect_tcp::stalls::{self, Stalled};
 use crate::measure::elements::{self, Rates};
 use crate::measure::list::{self, Costs};
 use crate::measure::solo::Probed;
@@ -15,7 +18,7 @@ use crate::rig::{Cores, Proxy};
 #[derive(Default)]
 pub struct Report {
     judged: usize,
-    missed: Vec<&'static str>,
+    missed: Vec<String>,
 }
 
 impl Report {
@@ -117,31 +120,76 @@ impl Report {
         print_table(&head.map(String::from), &rows);
     }
 
+    /// Prints connect-tcp's speed in each version of HTTP, beside what it is held against.
+    pub fn connect_tcp_speed(&mut self, pairs: &[Paired]) {
+        let mut rows = Vec::new();
+        for &Paired { pair, subject, baseline } in pairs {
+            let ratio = subject / baseline;
+            rows.push(vec![
+                pair.subject.title.into(),
+                number(subject),
+                pair.baseline.title.into(),
+                number(baseline),
+                format!("{ratio:.2}"),
+                pair.goal.to_string(),
+                self.judge(pair.name, pair.goal, ratio),
+            ]);
+        }
+        let head =
+            ["connect-tcp downloads, 16 MiB", speed::UNIT, "Against", speed::UNIT, "Ratio", "Goal", "Met"];
+        print_table(&head.map(String::from), &rows);
+    }
+
+    /// Prints how connect-tcp's flow control does on a long path, and with stalled streams.
+    pub fn connect_tcp_flow(&mut self, crossings: &[Crossing], stalled: &[Stalled]) {
+        let mut rows = Vec::new();
+        for &Crossing { version, direction, median } in crossings {
+            let name = format!("{} ({version} {direction})", long_path::NAME);
+            let title = format!("{version} {direction}, one stream across {:?}", long_path::ROUND_TRIP);
+            rows.push(self.row(&name, &title, median, long_path::UNIT, long_path::GOAL));
+        }
+        for &Stalled { version, growth_mib, passing } in stalled {
+            let name = format!("{} ({version} memory)", stalls::NAME);
+            let title =
+                format!("{version}, peak memory growth with {} stalled streams, worst round", stalls::MANY);
+            rows.push(self.row(&name, &title, growth_mib, "MiB", stalls::MEMORY_GOAL));
+
+            let (mib, few) = (stalls::PASSING_MIB, stalls::FEW);
+            rows.push(vec![
+                format!("{version}, {mib} MiB each way beside {few} stalled streams, worst round"),
+                passing.to_string(),
+                format!("done in {:?}", stalls::PASSING_LIMIT),
+                self.record(&format!("{} ({version} passing)", stalls::NAME), passing.is_done()),
+            ]);
+        }
+        print_table(&["connect-tcp flow control", "Measured", "Goal", "Met"].map(String::from), &rows);
+    }
+
     /// How many figures were held against a goal.
     pub fn judged(&self) -> usize {
         self.judged
     }
 
     /// The measurements that missed their goal, by name.
-    pub fn missed(&self) -> &[&'static str] {
+    pub fn missed(&self) -> &[String] {
         &self.missed
     }
 
-    fn row(&mut self, name: &'static str, title: &str, figure: f64, unit: &str, goal: Goal) -> Vec<String> {
+    fn row(&mut self, name: &str, title: &str, figure: f64, unit: &str, goal: Goal) -> Vec<String> {
         let verdict = self.judge(name, goal, figure);
         vec![title.to_owned(), format!("{} {unit}", number(figure)), format!("{goal} {unit}"), verdict]
     }
 
-    fn judge(&mut self, name: &'static str, goal: Goal, figure: f64) -> String {
+    fn judge(&mut self, name: &str, goal: Goal, figure: f64) -> String {
         self.record(name, goal.is_met_by(figure))
     }
 
-    fn record(&mut self, name: &'static str, met: bool) -> String {
+    fn record(&mut self, name: &str, met: bool) -> String {
         self.judged += 1;
         if met {
             return "yes".into();
         }
-        self.missed.push(name);
+        self.missed.push(name.to_owned());
         "**no**".into()
     }
 }

@@ -1,6 +1,7 @@
 //! HTTP/1.1 exchanges on an open stream, each checked for its status and its length.
 
 use anyhow::{Context, Result, ensure};
+use http::Uri;
 use httparse::{EMPTY_HEADER, Response, Status};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
@@ -9,6 +10,9 @@ const BUFFER: usize = 64 << 10;
 const MAX_FIELDS: usize = 32;
 /// The bound on a body that is kept.
 const MAX_KEPT_BODY: usize = 16 << 20;
+
+const SWITCHING_PROTOCOLS: u16 = 101;
+const OK: u16 = 200;
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
@@ -32,7 +36,7 @@ impl Connection {
 
     pub(super) async fn fetch(&mut self) -> Result<()> {
         let Self { stream, request, expected, buffer } = self;
-        let head = ask(stream, request, buffer).await?;
+        let head = ask(stream, request, OK, buffer).await?;
         ensure!(head.content_length == Some(*expected), "the response's Content-Length is not {expected}");
 
         let mut received = buffer.len() - head.size;
@@ -49,7 +53,7 @@ impl Connection {
 /// Sends `request`, and keeps the body of the response, which must have a length and no content coding.
 pub(super) async fn read(stream: &mut impl Stream, request: &str) -> Result<Vec<u8>> {
     let mut buffer = Vec::with_capacity(BUFFER);
-    let head = ask(stream, request, &mut buffer).await?;
+    let head = ask(stream, request, OK, &mut buffer).await?;
     ensure!(!head.coded, "the response has a Content-Encoding");
     let length = head.content_length.context("the response has no Content-Length")?;
     ensure!(length <= MAX_KEPT_BODY, "the body is over {MAX_KEPT_BODY} bytes");
@@ -65,13 +69,25 @@ pub(super) async fn read(stream: &mut impl Stream, request: &str) -> Result<Vec<
 /// Asks the proxy at the far end of `stream` for a tunnel to `target`.
 pub(super) async fn request_tunnel(stream: &mut impl Stream, target: &str) -> Result<()> {
     let request = format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n");
+    open_tunnel(stream, &request, OK).await
+}
+
+/// The same with connect-tcp, whose target is in `uri`.
+pub(super) async fn request_upgrade(stream: &mut impl Stream, uri: &Uri) -> Result<()> {
+    let (path, host) = (uri.path(), uri.authority().context("the URI has no host")?);
+    let request =
+        format!("GET {path} HTTP/1.1\r\nHost: {host}\r\nConnection: Upgrade\r\nUpgrade: connect-tcp\r\n\r\n");
+    open_tunnel(stream, &request, SWITCHING_PROTOCOLS).await
+}
+
+async fn open_tunnel(stream: &mut impl Stream, request: &str, status: u16) -> Result<()> {
     let mut buffer = Vec::with_capacity(BUFFER);
-    let head = ask(stream, &request, &mut buffer).await?;
+    let head = ask(stream, request, status, &mut buffer).await?;
     ensure!(buffer.len() == head.size, "bytes came through the tunnel before any were sent");
     Ok(())
 }
 
-/// The head of a 200 response.
+/// The head of a response that has the status wanted.
 struct Head {
     size: usize,
     content_length: Option<usize>,
@@ -79,24 +95,28 @@ struct Head {
 }
 
 /// Sends `request` and reads a head into `buffer`, along with whatever comes in the same reads.
-async fn ask(stream: &mut impl Stream, request: &str, buffer: &mut Vec<u8>) -> Result<Head> {
+async fn ask(stream: &mut impl Stream, request: &str, status: u16, buffer: &mut Vec<u8>) -> Result<Head> {
     stream.write_all(request.as_bytes()).await?;
     stream.flush().await?;
     buffer.clear();
     loop {
         ensure!(buffer.len() < BUFFER, "the response's head is over {BUFFER} bytes");
         ensure!(stream.read_buf(buffer).await? > 0, "the connection closed before a response");
-        if let Some(head) = parse_head(buffer)? {
+        if let Some(head) = parse_head(buffer, status)? {
             return Ok(head);
         }
     }
 }
 
-fn parse_head(bytes: &[u8]) -> Result<Option<Head>> {
+fn parse_head(bytes: &[u8], status: u16) -> Result<Option<Head>> {
     let mut fields = [EMPTY_HEADER; MAX_FIELDS];
     let mut response = Response::new(&mut fields);
     let Status::Complete(size) = response.parse(bytes)? else { return Ok(None) };
-    ensure!(response.code == Some(200), "the response is not 200:\n{}", String::from_utf8_lossy(bytes));
+    ensure!(
+        response.code == Some(status),
+        "the response is not {status}:\n{}",
+        String::from_utf8_lossy(bytes)
+    );
 
     let field = |name| response.headers.iter().find(|field| field.name.eq_ignore_ascii_case(name));
     let content_length =

@@ -1,23 +1,27 @@
 //! The load generator: a client that checks every response, and gives up on the first bad one.
 
+mod carrier;
 mod connection;
 mod crowd;
 mod http1;
 mod http2;
 mod route;
+mod tls;
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 
+pub use self::carrier::{Carrier, Link, Protocol};
 pub use self::crowd::{Crowd, Reuse};
+pub use self::http1::Stream;
 pub use self::route::Route;
 
 /// The longest that any one step may take. The slowest step is the download of 1 GiB.
 const STEP_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Bounds a step in time, and names it if it fails.
-async fn step<T, E>(name: &'static str, work: impl Future<Output = Result<T, E>>) -> Result<T>
+pub async fn step<T, E>(name: &'static str, work: impl Future<Output = Result<T, E>>) -> Result<T>
 where
     Result<T, E>: Context<T, E>,
 {

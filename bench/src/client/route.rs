@@ -2,20 +2,15 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::Arc;
 
-use anyhow::{Result, ensure};
-use rustls::client::Resumption;
-use rustls::crypto::{CryptoProvider, aws_lc_rs};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{ClientConfig, RootCertStore};
+use anyhow::{Result, bail, ensure};
+use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::connection::Connection;
 use super::http1::{self, Stream};
-use super::{http2, step};
+use super::{Carrier, Protocol, http2, step, tls};
 use crate::rig::{File, ORIGIN_NAME, Rig, Server};
 
 pub struct Route {
@@ -43,13 +38,14 @@ impl Version {
 }
 
 /// Whom the client dials.
-#[derive(Clone, Copy)]
 enum Hop {
     Origin(SocketAddr),
     /// A proxy that is sent requests in absolute form.
     Forward(SocketAddr),
     /// A proxy that is sent CONNECT.
     Connect(SocketAddr),
+    /// A proxy that carries a stream to this address, on a connection that the carrier makes.
+    Carried(Carrier, SocketAddr),
 }
 
 impl Route {
@@ -83,6 +79,12 @@ impl Route {
         Ok(Self::plain(Hop::Connect(proxy.address), rig.origin.plain))
     }
 
+    /// Plain HTTP in a stream of `protocol`, which `proxy` need not read.
+    pub fn carried(rig: &Rig, proxy: &Server, protocol: Protocol) -> Result<Self> {
+        let origin = rig.origin.plain;
+        Ok(Self::plain(Hop::Carried(Carrier::new(rig, proxy, protocol)?, origin), origin))
+    }
+
     /// Plain HTTP that `proxy` answers itself.
     pub fn management(proxy: &Server) -> Self {
         Self::plain(Hop::Origin(proxy.address), proxy.address)
@@ -97,7 +99,7 @@ impl Route {
             Version::Http1 => rig.origin.tls,
             Version::Http2 => rig.origin.http2,
         };
-        let tls = Some((connector(root, version)?, name.to_owned().try_into()?));
+        let tls = Some((tls::config(root, version.alpn())?.into(), name.to_owned().try_into()?));
         Ok(Self { hop, target: format!("{name}:{}", origin.port()), tls, version })
     }
 
@@ -110,12 +112,17 @@ impl Route {
 
     /// Opens a connection on which to fetch `file`.
     pub async fn open(&self, file: File) -> Result<Connection> {
-        self.establish(self.dial().await?, file).await
+        match &self.hop {
+            Hop::Carried(carrier, origin) => self.speak(carrier.open(*origin).await?, file).await,
+            _ => self.establish(self.dial().await?, file).await,
+        }
     }
 
     /// The first half of [`Self::open`]: TCP.
     pub async fn dial(&self) -> Result<TcpStream> {
-        let (Hop::Origin(address) | Hop::Forward(address) | Hop::Connect(address)) = self.hop;
+        let (Hop::Origin(address) | Hop::Forward(address) | Hop::Connect(address)) = self.hop else {
+            bail!("a carrier dials for itself");
+        };
         let tcp = step("dialling", TcpStream::connect(address)).await?;
         tcp.set_nodelay(true)?;
         Ok(tcp)
@@ -123,7 +130,10 @@ impl Route {
 
     /// The second half of [`Self::open`]: CONNECT, TLS and the HTTP/2 preface, where the route has them.
     pub async fn establish(&self, tcp: TcpStream, file: File) -> Result<Connection> {
-        let stream = self.reach(tcp).await?;
+        self.speak(self.reach(tcp).await?, file).await
+    }
+
+    async fn speak(&self, stream: Box<dyn Stream>, file: File) -> Result<Connection> {
         Ok(match self.version {
             Version::Http1 => {
                 Connection::Http1(http1::Connection::new(stream, self.request(file.name), file.length))
@@ -159,27 +169,8 @@ impl Route {
         let Self { hop, target, .. } = self;
         let uri = match hop {
             Hop::Forward(_) => format!("http://{target}/{path}"),
-            Hop::Origin(_) | Hop::Connect(_) => format!("/{path}"),
+            Hop::Origin(_) | Hop::Connect(_) | Hop::Carried(..) => format!("/{path}"),
         };
         format!("GET {uri} HTTP/1.1\r\nHost: {target}\r\n\r\n")
     }
-}
-
-/// Offers one cipher and one group and never resumes, so that every proxy does the same full handshake.
-fn connector(root: &Path, version: Version) -> Result<TlsConnector> {
-    let provider = CryptoProvider {
-        cipher_suites: vec![aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256],
-        kx_groups: vec![aws_lc_rs::kx_group::X25519],
-        ..aws_lc_rs::default_provider()
-    };
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(root)?)?;
-
-    let mut config = ClientConfig::builder_with_provider(Arc::new(provider))
-        .with_protocol_versions(&[&rustls::version::TLS13])?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    config.alpn_protocols = vec![version.alpn().to_vec()];
-    config.resumption = Resumption::disabled();
-    Ok(Arc::new(config).into())
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use crate::client::{Crowd, Reuse, Route};
+use crate::client::{Crowd, Protocol, Reuse, Route};
 use crate::rig::{File, Rig, Server};
 
 /// The kernel reports CPU time in steps of 10 ms, which is a tenth of this.
@@ -24,6 +24,14 @@ pub const PLAIN: Traffic = Traffic { route: Route::forwarded, ..KEPT_ALIVE };
 pub const NEW_CONNECTIONS: Traffic = Traffic { connections: 16, reuse: Reuse::Reconnect, ..KEPT_ALIVE };
 pub const BULK: Traffic = Traffic { file: File::LARGE, connections: 2, ..KEPT_ALIVE };
 pub const TUNNEL: Traffic = Traffic { route: Route::tunnelled, ..BULK };
+pub const CARRIED_HTTP1: Traffic =
+    Traffic { route: |rig, proxy| Route::carried(rig, proxy, Protocol::Http1), ..BULK };
+pub const CARRIED_HTTP2: Traffic =
+    Traffic { route: |rig, proxy| Route::carried(rig, proxy, Protocol::Http2), ..BULK };
+pub const CARRIED_HTTP3: Traffic =
+    Traffic { route: |rig, proxy| Route::carried(rig, proxy, Protocol::Http3), ..BULK };
+pub const CARRIED_QUIC: Traffic =
+    Traffic { route: |rig, proxy| Route::carried(rig, proxy, Protocol::BareQuic), ..BULK };
 
 pub struct Traffic {
     route: fn(&Rig, &Server) -> Result<Route>,

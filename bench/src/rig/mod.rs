@@ -1,13 +1,19 @@
 //! All that a measurement stands on: a folder, certificates, cores, the origin and the proxies.
 
 mod addon;
+mod connect_tcp;
 mod cores;
+pub mod delay;
 mod origin;
 mod pki;
 mod proxy;
 mod server;
+mod target;
+mod udp;
 
+use std::net::SocketAddr;
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -18,6 +24,8 @@ pub use self::origin::{File, Origin, PAGE_NAME};
 pub use self::pki::{ORIGIN_NAME, Pki, WILDCARD_PARENT};
 pub use self::proxy::{Filter, Programs, Proxy};
 pub use self::server::Server;
+pub use self::target::Target;
+pub use self::udp::roomy_udp_socket;
 
 /// A proxy may hold two descriptors for each of 1,000 idle connections; this leaves room to spare.
 const DESCRIPTORS_NEEDED: u64 = 4096;
@@ -65,9 +73,21 @@ impl Rig {
         placement: Placement,
         measure: impl AsyncFnOnce(&Server) -> Result<T>,
     ) -> Result<T> {
-        let home = TempDir::new_in(&self.folder)?;
         let [address] = server::free_addresses()?;
-        let command = proxy.command(&self.programs, address, home.path(), &self.pki, filter)?;
+        let command = |home: &Path| proxy.command(&self.programs, address, home, &self.pki, filter);
+        self.with_server(command, address, placement, measure).await
+    }
+
+    /// `command` is given a folder of its own, and must listen on `address`.
+    async fn with_server<T>(
+        &self,
+        command: impl FnOnce(&Path) -> Result<Command>,
+        address: SocketAddr,
+        placement: Placement,
+        measure: impl AsyncFnOnce(&Server) -> Result<T>,
+    ) -> Result<T> {
+        let home = TempDir::new_in(&self.folder)?;
+        let command = command(home.path())?;
         let mut server = Server::start(command, address, home.path(), &self.cores, placement).await?;
         measure(&server).await.map_err(|error| server.explain(&error))
     }

@@ -1,6 +1,7 @@
 //! Throwaway P-256 certificates: a root for the origin, and one CA that every proxy signs with.
 
 use std::fs;
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -30,7 +31,9 @@ impl Pki {
         let ca = authority("Benchmark proxy CA")?;
         let root = authority("Benchmark origin root")?;
 
-        let mut origin = CertificateParams::new([ORIGIN_NAME.to_owned(), format!("*.{WILDCARD_PARENT}")])?;
+        // The address is for a proxy's own TLS endpoint, which shows this certificate too.
+        let names = [ORIGIN_NAME.to_owned(), format!("*.{WILDCARD_PARENT}"), Ipv4Addr::LOCALHOST.to_string()];
+        let mut origin = CertificateParams::new(names)?;
         origin.distinguished_name.push(DnType::CommonName, ORIGIN_NAME);
         origin.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         origin.use_authority_key_identifier_extension = true;

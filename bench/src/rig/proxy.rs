@@ -21,7 +21,7 @@ pub struct Programs {
     /// The overt to measure [default: the repository's release build]
     #[arg(long, value_name = "PATH", hide_default_value = true)]
     #[arg(default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/release/overt"))]
-    overt: PathBuf,
+    pub(super) overt: PathBuf,
 
     /// mitmproxy's mitmdump
     #[arg(long, value_name = "PATH", default_value = "mitmdump")]
@@ -60,7 +60,9 @@ impl Proxy {
     pub fn version(self, programs: &Programs) -> Result<String> {
         let (program, remedy) = match self {
             Self::Overt => (&programs.overt, "run `cargo build --release`, or pass --overt PATH"),
-            Self::Hudsucker => (&hudsucker_program()?, "start the benchmark with bench/run, which builds it"),
+            Self::Hudsucker => {
+                (&sibling("hudsucker")?, "start the benchmark with bench/run, which builds it")
+            }
             Self::Mitmproxy => (
                 &programs.mitmdump,
                 "run `pipx install mitmproxy`, pass --mitmdump PATH, or name only the other proxies",
@@ -106,6 +108,17 @@ fn overt(program: &Path, address: SocketAddr, home: &Path, pki: &Pki, filter: Fi
         }
         Filter::Elements => format!("rules: [{{name: r, remove_elements: [{SELECTOR:?}]}}]"),
     };
+    overt_with(program, address, home, pki, &filter)
+}
+
+/// `more` is YAML, added to the settings that every overt here has.
+pub(super) fn overt_with(
+    program: &Path,
+    address: SocketAddr,
+    home: &Path,
+    pki: &Pki,
+    more: &str,
+) -> Result<Command> {
     let Pki { ca_cert, ca_key, origin_root, .. } = pki;
     let settings = format!(
         "\
@@ -117,7 +130,7 @@ mitm:
   suffixes: [{ORIGIN_NAME}]
 upstream:
   extra_roots: [{origin_root:?}]
-{filter}
+{more}
 "
     );
     let file = home.join("overt.yml");
@@ -130,15 +143,16 @@ upstream:
 
 fn hudsucker(address: SocketAddr, pki: &Pki, filter: Filter) -> Result<Command> {
     let Filter::Nothing = filter else { bail!("hudsucker is not set up to filter") };
-    let mut command = Command::new(hudsucker_program()?);
+    let mut command = Command::new(sibling("hudsucker")?);
     command.arg("--listen").arg(address.to_string());
     command.arg("--ca-cert").arg(&pki.ca_cert).arg("--ca-key").arg(&pki.ca_key);
     command.arg("--origin-root").arg(&pki.origin_root);
     Ok(command)
 }
 
-fn hudsucker_program() -> Result<PathBuf> {
-    Ok(env::current_exe().context("cannot find the benchmark's own folder")?.with_file_name("hudsucker"))
+/// A program that is built with the benchmark.
+pub(super) fn sibling(name: &str) -> Result<PathBuf> {
+    Ok(env::current_exe().context("cannot find the benchmark's own folder")?.with_file_name(name))
 }
 
 fn mitmproxy(program: &Path, address: SocketAddr, home: &Path, pki: &Pki, filter: Filter) -> Result<Command> {
