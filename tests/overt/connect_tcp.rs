@@ -49,6 +49,7 @@ fn a_refusal_is_explained_dials_nothing_and_keeps_the_connection() {
         (get(&good, &UPGRADE.replace("-tcp", "-tcp-12")), malformed),
         (get(&good, &format!("{UPGRADE}{CAPSULES}Content-Length: 0\r\n")), malformed),
         (get(&good, UPGRADE).replace("GET", "POST"), malformed),
+        (get(&good, UPGRADE).replace("GET", "CONNECT"), malformed),
         (get(&good, UPGRADE).replace("proxy.test", "a b"), malformed),
         (get("/elsewhere", UPGRADE), (404, "destination_not_found")),
         (get("/elsewhere", ""), (404, "destination_not_found")),
@@ -89,6 +90,29 @@ fn an_intercepted_name_is_dialled_first_and_then_read() {
     let mut near = near.secure("a.test", proxy.trusting()).unwrap();
     assert_eq!(near.send(origin.request("GET /", "")).message().text(), "ok");
     assert_eq!((origin.requests()[0].field("x-proxied-by"), origin.connections()), (Some("overt"), 1));
+}
+
+#[test]
+fn an_end_before_the_first_bytes_crosses_even_where_they_would_decide() {
+    let (proxy, target) = (Overt::start(json!({})), Target::new());
+    for host in ["a.test", "127.0.0.1"] {
+        let open = || {
+            let mut near = proxy.dial();
+            near.send(get(&resource(host, target.port), UPGRADE)).head();
+            (near, target.accept())
+        };
+        let (mut near, far) = open();
+        far.reset();
+        assert_eq!(near.rest().1, Some(ErrorKind::ConnectionReset));
+        let (mut near, mut far) = open();
+        far.finish();
+        assert_eq!(near.rest().1, None);
+        assert_eq!((near.send("x").has_more(), far.take(1)), (false, b"x".into()));
+        let (mut near, mut far) = open();
+        near.send([22, 3, 1]);
+        near.reset();
+        assert_eq!(far.rest().1, Some(ErrorKind::ConnectionReset));
+    }
 }
 
 #[test]

@@ -97,6 +97,50 @@ fn it_exits_0_when_both_have_ended_and_loses_nothing_that_the_target_has_yet_to_
 }
 
 #[test]
+fn over_a_stalled_path_it_does_not_exit_before_the_proxy_has_the_last_bytes() {
+    let (proxy, path, target) = (Overt::with_tls(json!({})), Target::new(), Target::new());
+    let url = format!("https://{}{TEMPLATE}", path.address());
+    let mut tunnel =
+        command(&proxy.folder, &["tunnel", "--proxy", &url, &target.address(), "--ca", "root.pem"]);
+    let mut client = Running(tunnel.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
+    let (near, far) = (path.accept().tcp, std::net::TcpStream::connect(proxy.secure_address()).unwrap());
+    let gate = std::sync::Mutex::new(());
+    thread::scope(|scope| {
+        scope.spawn(|| (std::io::copy(&mut &far, &mut &near), near.shutdown(std::net::Shutdown::Write)));
+        scope.spawn(|| {
+            let mut piece = [0; 1 << 14];
+            while let Ok(count @ 1..) = (&near).read(&mut piece) {
+                drop(gate.lock());
+                (&far).write_all(&piece[..count]).unwrap();
+            }
+            far.shutdown(std::net::Shutdown::Write)
+        });
+        let mut origin = target.accept();
+        origin.finish();
+        client.0.stdout.take().unwrap().read_to_end(&mut Vec::new()).unwrap();
+        let stall = gate.lock();
+        client.0.stdin.take().unwrap().write_all(&[0; 50_000]).unwrap();
+        // Longer than the silence after which an ordinary connection is closed.
+        thread::sleep(std::time::Duration::from_secs(3));
+        let has_exited = client.0.try_wait().unwrap().is_some();
+        drop(stall);
+        assert_eq!((has_exited, origin.rest().0.len(), client.exit().code()), (false, 50_000, Some(0)));
+    });
+}
+
+#[test]
+fn a_hangup_resets_the_target_at_once() {
+    let (proxy, target) = (Overt::with_tls(json!({})), Target::new());
+    for door in DOORS {
+        let forwarder = Forwarder::start(door.tunnel(&proxy, TEMPLATE, &target.address()));
+        let (mut near, mut far) = (forwarder.dial(), target.accept());
+        near.talks_with(&mut far);
+        forwarder.0.signal(Signal::HUP);
+        assert_eq!(far.rest().1, Some(ErrorKind::ConnectionReset), "{door:?}");
+    }
+}
+
+#[test]
 fn a_lost_connection_is_dialled_again() {
     for (door, signal) in
         [(Door::Http2, Signal::KILL), (Door::Http3, Signal::KILL), (Door::Http3, Signal::TERM)]

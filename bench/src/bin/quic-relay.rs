@@ -22,8 +22,8 @@ use tokio::net::TcpStream;
 // The allocator, the windows and the socket's buffers are overt's, so that none of them makes the difference.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-const STREAM_WINDOW: u32 = 1792 << 10;
-const CONNECTION_WINDOW: u32 = 33 << 20;
+const STREAM_WINDOW: u32 = 1536 << 10;
+const CONNECTION_WINDOW: u32 = 28 << 20;
 const SEND_WINDOW: u64 = 4 << 20;
 const SOCKET_BUFFER: usize = 4 << 20;
 

@@ -13,6 +13,8 @@ use tokio::time::Sleep;
 /// How long the peer has to end the carrier once both FINAL_DATA have passed.
 const CARRIER_ENDS_WITHIN: Duration = Duration::from_secs(2);
 
+const CARRIER_READ: usize = 16 << 10;
+
 pub(crate) struct Capsules {
     carrier: Stream,
     data: u64,
@@ -24,15 +26,17 @@ pub(crate) struct Capsules {
     /// What the last DATA capsule has declared and not yet had.
     owed: usize,
     has_sent_final: bool,
-    /// An HTTP/1.1 gateway takes a half-close for the end of both directions, so there the carrier is left open.
-    ends_carrier_at_once: bool,
+    is_multiplexed: bool,
     has_ended_carrier: bool,
     patience: Option<Pin<Box<Sleep>>>,
 }
 
 impl Capsules {
-    pub(crate) fn new(carrier: Stream, data: u64, final_data: u64, is_multiplexed: bool) -> Self {
+    pub(crate) fn new(mut carrier: Stream, data: u64, final_data: u64) -> Self {
+        // This is read into a buffer again, which is the one that needs to be large.
+        carrier.limit_reads(CARRIER_READ);
         Self {
+            is_multiplexed: carrier.writer().is_multiplexed(),
             carrier,
             data,
             final_data,
@@ -41,7 +45,6 @@ impl Capsules {
             failure: None,
             owed: 0,
             has_sent_final: false,
-            ends_carrier_at_once: is_multiplexed,
             has_ended_carrier: false,
             patience: None,
         }
@@ -104,7 +107,8 @@ impl AsyncWrite for Capsules {
         if !std::mem::replace(&mut this.has_sent_final, true) {
             tlv::push_header(this.carrier.writer().queue(), this.final_data, 0);
         }
-        if this.ends_carrier_at_once {
+        // An HTTP/1.1 gateway takes a half-close for the end of both directions, so there the carrier stays open.
+        if this.is_multiplexed {
             this.poll_end_carrier(cx)
         } else {
             Pin::new(&mut this.carrier).poll_flush(cx)
@@ -113,6 +117,10 @@ impl AsyncWrite for Capsules {
 }
 
 impl Transport for Capsules {
+    fn is_multiplexed(&self) -> bool {
+        self.is_multiplexed
+    }
+
     fn reset_on_drop(&mut self, reset: bool) {
         self.carrier.writer().reset_on_drop(reset);
     }
@@ -133,7 +141,12 @@ impl Transport for Capsules {
                 break;
             }
         }
-        std::pin::pin!(self.carrier.writer().settle()).poll(cx)
+        // On a socket, the peer's leaving may show as a reset. A multiplexed stream still waits to be acknowledged.
+        if self.is_multiplexed {
+            std::pin::pin!(self.carrier.writer().settle()).poll(cx)
+        } else {
+            Poll::Ready(Ok(()))
+        }
     }
 }
 
@@ -149,7 +162,7 @@ mod tests {
     async fn read(wire: Vec<u8>, step: usize) -> (Vec<u8>, bool) {
         let ((near, mut far), mut read) = (tokio::io::duplex(step), Vec::new());
         tokio::spawn(async move { far.write_all(&wire).await });
-        let outcome = Capsules::new(Stream::new(near), 8, 9, false).read_to_end(&mut read).await;
+        let outcome = Capsules::new(Stream::new(near), 8, 9).read_to_end(&mut read).await;
         assert!(outcome.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::ConnectionAborted));
         (read, outcome.is_ok())
     }

@@ -43,14 +43,14 @@ impl Protocol {
         }
     }
 
-    /// The TCP stream that `carrier` carries. It `is_multiplexed` in HTTP/2 and HTTP/3.
-    pub fn unwrap(self, carrier: Stream, is_multiplexed: bool) -> Stream {
+    /// The TCP stream that `carrier` carries.
+    pub fn unwrap(self, carrier: Stream) -> Stream {
         let [data, final_data] = match self {
             Self::Raw => return carrier,
             Self::Draft12 => [0x2028_d7f2, 0x2028_d7f3],
             Self::Capsules => [0x08, 0x09],
         };
-        Stream::new(Capsules::new(carrier, data, final_data, is_multiplexed))
+        Stream::new(Capsules::new(carrier, data, final_data))
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::io;
+use std::num::NonZeroUsize;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -19,6 +20,8 @@ thread_local! {
 pub struct Buffer {
     memory: Vec<u8>,
     start: usize,
+    /// A smaller size than the pool's, if one is wanted.
+    limit: Option<NonZeroUsize>,
 }
 
 impl Buffer {
@@ -43,7 +46,10 @@ impl Buffer {
     #[inline]
     pub fn tail(&mut self) -> &mut Vec<u8> {
         if self.memory.capacity() == 0 {
-            self.memory = POOL.with_borrow_mut(Vec::pop).unwrap_or_else(|| Vec::with_capacity(Self::SIZE));
+            self.memory = match self.limit {
+                Some(size) => Vec::with_capacity(size.get()),
+                None => POOL.with_borrow_mut(Vec::pop).unwrap_or_else(|| Vec::with_capacity(Self::SIZE)),
+            };
         }
         &mut self.memory
     }
@@ -61,6 +67,10 @@ impl Buffer {
         let outcome = tokio_util::io::poll_read_buf(Pin::new(source), cx, memory);
         self.release();
         outcome
+    }
+
+    pub(crate) fn limit(&mut self, size: usize) {
+        self.limit = NonZeroUsize::new(size);
     }
 
     /// Gives the memory back, unless bytes wait in it.

@@ -9,6 +9,11 @@ use crate::{ByteCount, CopyError, Reader, Stream, Writer, copy};
 /// Once a peer takes no more, how long what it said before it left may still take to cross the other way.
 const LAST_WORDS: Duration = Duration::from_secs(1);
 
+/// A multiplexed stream's reset discards what its connection has not yet sent, so it follows after this long.
+const HEAD_START: Duration = Duration::from_millis(25);
+/// What a stalled relay holds, where one connection can have a hundred of them.
+const MULTIPLEXED_READ: usize = 64 << 10;
+
 /// Relays until both directions have ended, counting the bytes from `near` and those to it.
 ///
 /// Nothing from `near` crosses until `screen` has handed its reader back. The other direction flows meanwhile.
@@ -19,6 +24,11 @@ pub async fn relay<'a, F: Future<Output = io::Result<Reader<'a>>>>(
     [sent, received]: [&ByteCount; 2],
     screen: impl FnOnce(Reader<'a>) -> F,
 ) -> io::Result<()> {
+    if near.writer().is_multiplexed() {
+        // Its own reads cost no system call.
+        near.limit_reads(MULTIPLEXED_READ / 2);
+        far.limit_reads(MULTIPLEXED_READ);
+    }
     let ((from_near, mut to_near), (mut from_far, mut to_far)) = (near.split(), far.split());
     to_near.reset_on_drop(true);
     to_far.reset_on_drop(true);
@@ -29,7 +39,8 @@ pub async fn relay<'a, F: Future<Output = io::Result<Reader<'a>>>>(
     )?;
     to_near.reset_on_drop(false);
     to_far.reset_on_drop(false);
-    tokio::try_join!(to_near.settle(), to_far.settle()).map(drop)
+    let (near, far) = tokio::join!(to_near.settle(), to_far.settle());
+    near.and(far)
 }
 
 async fn one_way(
@@ -47,7 +58,12 @@ async fn one_way(
             to.leave_end_unconfirmed();
             to.shutdown().await
         }
-        Err(CopyError::Read(error)) => return Err(error),
+        Err(CopyError::Read(error)) => {
+            if to.is_multiplexed() {
+                tokio::time::sleep(HEAD_START).await;
+            }
+            return Err(error);
+        }
         Err(CopyError::Write(error)) => Err(error),
     };
     if sent.is_err() {

@@ -37,6 +37,11 @@ pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
         Poll::Ready(Ok(()))
     }
 
+    /// Whether this is one of many streams on a connection, as in HTTP/2 and HTTP/3.
+    fn is_multiplexed(&self) -> bool {
+        false
+    }
+
     /// The socket, if bytes go onto it unchanged.
     fn as_tcp(&self) -> Option<&TcpStream> {
         None
@@ -115,6 +120,21 @@ impl Stream {
         };
         // However that went, nothing is left to do for the peer.
         let _ = timeout(LINGER, closing).await;
+    }
+
+    /// Ends the stream cleanly, and discards what the peer sends until it ends too. It sets no time limit.
+    pub async fn close_after_peer(mut self) {
+        let (mut reader, mut writer) = self.split();
+        // A peer that is already gone has ended too.
+        let _ = writer.shutdown().await;
+        while reader.fill().await.is_ok_and(|count| count > 0) {
+            reader.take(usize::MAX);
+        }
+    }
+
+    /// Reads at most `size` bytes at a time from now on, into a buffer of that size.
+    pub fn limit_reads(&mut self, size: usize) {
+        self.inbound.limit(size);
     }
 
     /// Ends the stream cleanly if that takes no waiting. For a peer that has nothing more to say.
@@ -246,6 +266,11 @@ impl Writer<'_> {
     /// See [`Transport::reset_on_drop`].
     pub fn reset_on_drop(&mut self, reset: bool) {
         lock(self.transport).reset_on_drop(reset);
+    }
+
+    /// See [`Transport::is_multiplexed`].
+    pub fn is_multiplexed(&self) -> bool {
+        lock(self.transport).is_multiplexed()
     }
 
     /// See [`Transport::poll_settle`].

@@ -90,6 +90,11 @@ impl Transport for Tcp {
         let _ = SockRef::from(&self.socket).set_linger(reset.then_some(Duration::ZERO));
     }
 
+    /// A reset that came after the peer's FIN shows nowhere else.
+    fn poll_settle(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(self.socket.take_error()?.map_or(Ok(()), Err))
+    }
+
     fn as_tcp(&self) -> Option<&TcpStream> {
         Some(&self.socket)
     }

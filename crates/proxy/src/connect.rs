@@ -93,7 +93,7 @@ impl Cleared {
         dial: Dial,
     ) -> Result<Granted, Refusal> {
         let (proxy, first) = (client.proxy, &self.targets[0]);
-        let (at, origin) = if is_reserved(&first.host) {
+        let (at, mut origin) = if is_reserved(&first.host) {
             if proxy.setup.load().interceptor.is_none() && first.port != 80 {
                 let cause =
                     format!("{} has no HTTPS, since no CA is loaded: start overt with --init", first.host);
@@ -114,6 +114,8 @@ impl Cleared {
         };
         let (target, decision) = (self.targets.swap_remove(at), &self.decisions[at]);
         client.enforce(&target.host, decision)?;
+        // Until it is put to use, whatever loses it is a failure, and the target is to see that.
+        origin.iter_mut().for_each(|origin| origin.writer().reset_on_drop(true));
         let plan = match origin {
             Some(origin) if decision.awaits_name() => Plan::AwaitName(origin),
             Some(origin) if decision.action != Action::Intercept => Plan::Tunnel(origin),
@@ -150,7 +152,7 @@ pub(crate) async fn serve(
 ) -> Option<Intercepted> {
     let Granted { mut route, plan } = granted;
     let (client, target) = (session.client, &route.target);
-    let (verdict, dialled) = match plan {
+    let (verdict, mut dialled) = match plan {
         Plan::Tunnel(origin) => (Verdict::Relay, Some(origin)),
         Plan::AwaitName(mut origin) => {
             (await_name(session, &mut stream, &target.host, &mut origin).await, Some(origin))
@@ -162,6 +164,7 @@ pub(crate) async fn serve(
             let (stream, Negotiated { is_http2, .. }) =
                 handshake(session, stream, &hello, &name, deadline).await?;
             route.verified_name = Some(name);
+            dialled.iter_mut().for_each(|origin| origin.writer().reset_on_drop(false));
             return Some(Intercepted { stream, is_http2, route, dialled });
         }
         Verdict::Relay if is_reserved(&target.host) => {
@@ -195,7 +198,6 @@ async fn await_name(
         Ok(Ok(false)) => Verdict::Relay,
         Ok(Err(_)) | Err(_) => {
             stream.writer().reset_on_drop(true);
-            origin.writer().reset_on_drop(true);
             Verdict::Failed
         }
     }
@@ -209,7 +211,7 @@ async fn await_hello(
     origin: Option<Stream>,
 ) -> (Verdict, Option<Stream>) {
     let (client, host, mut reader) = (session.client, &target.host, stream.reader());
-    let mut dialled = origin.map(Ok);
+    let (was_promised, mut dialled) = (origin.is_some(), origin.map(Ok));
     let origin_speaks = async {
         if !is_reserved(host) {
             if dialled.is_none() {
@@ -217,11 +219,13 @@ async fn await_hello(
                 dialled = Some(client.proxy.outbound.dial(client.address, target).await);
             }
             if let Some(Ok(origin)) = &mut dialled {
-                if origin.reader().fill().await.is_ok_and(|count| count > 0) {
-                    return;
+                match origin.reader().fill().await {
+                    // The client was told of this very connection, so it is told of its end too.
+                    read @ (Ok(0) | Err(_)) if was_promised => return read,
+                    // An origin that tires of the silence must not turn an interception into a tunnel.
+                    Ok(0) | Err(_) => dialled = None,
+                    read => return read,
                 }
-                // An origin that tires of the silence must not turn an interception into a tunnel.
-                dialled = None;
             }
         }
         // Even if the dial failed, a client that is merely slow can still be told why inside TLS.
@@ -231,7 +235,7 @@ async fn await_hello(
         tokio::select! {
             biased;
             read = opening::first_bytes(&mut reader) => read.map(|()| true),
-            () = origin_speaks => Ok(false),
+            read = origin_speaks => read.map(|_| false),
         }
     };
     let client_is_first =
@@ -245,17 +249,16 @@ async fn await_hello(
             stream.writer().reset_on_drop(true);
             Verdict::Failed
         }
-        (Ok(Err(_)), _) => Verdict::Failed,
+        (Ok(Err(_)), _) => {
+            stream.writer().reset_on_drop(true);
+            Verdict::Failed
+        }
         (Err(_), _) => {
             client.log_failed_handshake(host, &"the client sent nothing within timeouts.read_header", false);
             Verdict::Failed
         }
     };
-    let mut dialled = dialled.and_then(Result::ok);
-    if let (Verdict::Failed, Some(origin)) = (&verdict, &mut dialled) {
-        origin.writer().reset_on_drop(true);
-    }
-    (verdict, dialled)
+    (verdict, dialled.and_then(Result::ok))
 }
 
 /// Tunnels to `target`, dialling it if that is still to be done.

@@ -122,7 +122,7 @@ impl<'s, 'a> Connection<'s, 'a> {
     pub(crate) async fn answer(&mut self, request: &Request, mut reply: Reply) -> Result<(), End> {
         // A body that nobody reads stands in the way of the next request.
         reply.head.is_last |= !request.head.length.is_empty();
-        if request.head.method == Method::CONNECT {
+        if request.head.method == Method::CONNECT && !request.head.target.starts_with(b"/") {
             // Bytes that were sent in hope of a tunnel must never be read as requests.
             let may_log_in = reply.head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED;
             reply.head.is_last |= !(may_log_in && self.stream.is_quiet());

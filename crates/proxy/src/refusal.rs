@@ -19,7 +19,9 @@ pub(crate) struct Reply {
 
 impl Reply {
     /// If it cannot be sent, `responder` is left unfinished, which ends its connection.
-    pub(crate) async fn send(self, session: &mut Session<'_>, responder: &mut impl Responder) {
+    pub(crate) async fn send(mut self, session: &mut Session<'_>, responder: &mut impl Responder) {
+        // RFC 9110 §6.6.1
+        self.head.fields.push("Date", httpdate::fmt_http_date(std::time::SystemTime::now()));
         session.client.traffic.to_client.bytes.add(responder.start(self.head) + self.body.len());
         let sending = pin!(async {
             responder.send(Frame::Data(&self.body)).await?;

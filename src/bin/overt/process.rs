@@ -36,3 +36,19 @@ pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     let mut interrupt = tokio::signal::windows::ctrl_c()?;
     Ok(async move { _ = interrupt.recv().await })
 }
+
+/// The same, or SIGHUP, which is how ssh ends its `ProxyCommand`.
+pub(crate) fn stop_or_hangup_signal() -> io::Result<impl Future<Output = ()>> {
+    let stop = stop_signal()?;
+    #[cfg(unix)]
+    let stop = {
+        let mut hangup = signal(SignalKind::hangup())?;
+        async move {
+            tokio::select! {
+                () = stop => {}
+                _ = hangup.recv() => {}
+            }
+        }
+    };
+    Ok(stop)
+}

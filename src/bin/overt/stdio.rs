@@ -9,6 +9,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf, Stdin, Stdout};
 
 /// Shutting it down closes standard output.
 pub(crate) fn stream() -> Stream {
+    // They are used from threads that wait, whatever mode the parent left them in. A failure shows at that use.
+    #[cfg(unix)]
+    let _ = (rustix::io::ioctl_fionbio(io::stdin(), false), rustix::io::ioctl_fionbio(io::stdout(), false));
     Stream::new(Stdio(tokio::io::stdin(), tokio::io::stdout()))
 }
 

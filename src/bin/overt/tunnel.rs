@@ -74,31 +74,27 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     process::raise_file_limit();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
-        let stop = process::stop_signal()?;
-        let outcome = match options.listen {
-            None => tokio::select! {
-                joined = join(&parent, stdio::stream(), &options.target) => joined.map_err(Into::into),
-                () = stop => Err("the tunnel was stopped by a signal".into()),
-            },
-            Some(address) => {
-                let listener = Listener::bind(address)
-                    .map_err(|error| format!("cannot listen on {address}: {error}"))?;
-                tokio::select! {
-                    never = forward(&parent, &listener, &options.target) => match never {},
-                    () = stop => Ok(()),
-                }
-            }
+        let stop = process::stop_or_hangup_signal()?;
+        let outcome = tokio::select! {
+            outcome = serve(&parent, options) => outcome,
+            () = stop => options.listen.map(drop).ok_or("the tunnel was stopped by a signal".into()),
         };
-        let _ = timeout(
-            if outcome.is_ok() && options.listen.is_none() { ANSWER_WITHIN } else { PARTING },
-            parent.close(),
-        )
-        .await;
+        let _ = timeout(PARTING, parent.close()).await;
         outcome
     });
     // A read of standard input cannot be cancelled.
     runtime.shutdown_background();
     outcome
+}
+
+async fn serve(parent: &Arc<Parent>, options: &Options) -> Result<(), Failure> {
+    if let Some(address) = options.listen {
+        let listener =
+            Listener::bind(address).map_err(|error| format!("cannot listen on {address}: {error}"))?;
+        match forward(parent, &listener, &options.target).await {}
+    }
+    join(parent, stdio::stream(), &options.target).await?;
+    parent.close().await.then_some(()).ok_or("the proxy did not confirm that it had the last bytes".into())
 }
 
 impl Options {

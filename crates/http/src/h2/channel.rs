@@ -7,22 +7,18 @@ use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, Bytes};
-use h2::{Reason, RecvStream, SendStream};
+use bytes::Bytes;
+use h2::{Reason, SendStream};
 use overt_net::{Transport, lock};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::error::io_error;
-use crate::tlv::read_while_ready;
+use super::inbox::Inbox;
 
 pub(super) struct Channel {
-    recv: RecvStream,
+    inbox: Inbox,
     /// Shared with whoever watches for a reset.
     send: Arc<Mutex<SendStream<Bytes>>>,
-    data: Bytes,
-    /// What was last read. The peer gets its window back at the next read, so the reader's buffer counts in it.
-    unreleased: usize,
-    failure: Option<io::Error>,
     has_ended: bool,
     resets: bool,
     /// What keeps the connection open, if this must.
@@ -31,21 +27,12 @@ pub(super) struct Channel {
 
 impl Channel {
     pub(super) fn new(
-        recv: RecvStream,
+        inbox: Inbox,
         send: SendStream<Bytes>,
         connection: Option<Arc<dyn Any + Send + Sync>>,
     ) -> Self {
         let send = Arc::new(Mutex::new(send));
-        Self {
-            recv,
-            send,
-            data: Bytes::new(),
-            unreleased: 0,
-            failure: None,
-            has_ended: false,
-            resets: false,
-            _connection: connection,
-        }
+        Self { inbox, send, has_ended: false, resets: false, _connection: connection }
     }
 
     /// Resolves if the stream is reset, even while nothing reads from it or writes to it.
@@ -57,28 +44,7 @@ impl Channel {
 
 impl AsyncRead for Channel {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let Self { recv, data, unreleased, failure, .. } = self.get_mut();
-        if *unreleased > 0 {
-            // This fails only on a stream that has been reset, which reading reports.
-            let _ = recv.flow_control().release_capacity(std::mem::take(unreleased));
-        }
-        read_while_ready(out, failure, |out| {
-            if data.is_empty() {
-                let Some(more) = ready!(recv.poll_data(cx)) else {
-                    let trailers = ready!(recv.poll_trailers(cx)).map_err(io_error)?;
-                    return Poll::Ready(
-                        trailers
-                            .map_or(Ok(true), |_| Err(io::Error::other("the tunnel ended with trailers"))),
-                    );
-                };
-                *data = more.map_err(io_error)?;
-            }
-            let count = data.len().min(out.remaining());
-            out.put_slice(&data[..count]);
-            data.advance(count);
-            *unreleased += count;
-            Poll::Ready(Ok(false))
-        })
+        self.inbox.poll_read(cx, out)
     }
 }
 
@@ -104,6 +70,10 @@ impl AsyncWrite for Channel {
 }
 
 impl Transport for Channel {
+    fn is_multiplexed(&self) -> bool {
+        true
+    }
+
     fn reset_on_drop(&mut self, reset: bool) {
         self.resets = reset;
     }

@@ -17,6 +17,7 @@ use super::Shape;
 use super::body::{Incoming, Outgoing};
 use super::channel::Channel;
 use super::cork::Corked;
+use super::inbox::Inbox;
 use crate::convert::{headers_to, request_to, response_from};
 use crate::{
     BodySink, BodySource, Connect, ConnectAnswer, Error, Frame, MAX_CONNECT_INTERIM, Method, RequestHead,
@@ -26,10 +27,13 @@ use crate::{
 /// How long a connection that is no longer wanted has to send what is queued.
 const CLOSE_WITHIN: Duration = Duration::from_secs(10);
 
+/// The same where a window of a tunnel's last bytes may be on a slow path, and a reset would destroy them.
+const TUNNELS_DRAIN_WITHIN: Duration = Duration::from_secs(120);
+
 /// A connection to a server. A task of its own drives it, and closes it once this is dropped.
 pub struct Multiplexed {
     sender: Mutex<SendRequest<Bytes>>,
-    driver: JoinHandle<()>,
+    driver: JoinHandle<bool>,
     alive: oneshot::Sender<()>,
     max_streams: usize,
 }
@@ -77,10 +81,10 @@ impl Multiplexed {
         lock(&self.sender).is_extended_connect_protocol_enabled()
     }
 
-    /// Closes the connection, and waits until what was written is on its way.
-    pub async fn close(self) {
+    /// Closes the connection. True once the server has closed too, which it does after reading all that was sent.
+    pub async fn close(self) -> bool {
         drop((self.sender, self.alive));
-        let _ = self.driver.await;
+        self.driver.await.unwrap_or(false)
     }
 
     /// Asks a proxy for a tunnel.
@@ -101,8 +105,10 @@ impl Multiplexed {
             if poll_fn(|cx| response.poll_informational(cx)).await.transpose()?.is_none() {
                 let (parts, recv) = response.await?.into_parts();
                 let head = response_from(parts, false, true)?;
-                let stream =
-                    head.status.is_success().then(|| Stream::new(Channel::new(recv, send, Some(self))));
+                let stream = head
+                    .status
+                    .is_success()
+                    .then(|| Stream::new(Channel::new(Inbox::new(recv), send, Some(self))));
                 return Ok(ConnectAnswer { head, stream });
             }
         }
@@ -133,7 +139,7 @@ async fn drive(
     announce: oneshot::Sender<()>,
     dropped: oneshot::Receiver<()>,
     lingers: bool,
-) {
+) -> bool {
     let mut announce = Some(announce);
     let running = poll_fn(|cx| {
         let ended = Pin::new(&mut connection).poll(cx);
@@ -146,18 +152,23 @@ async fn drive(
     });
     let overdue = async {
         let _ = dropped.await;
-        tokio::time::sleep(CLOSE_WITHIN).await;
+        tokio::time::sleep(if lingers { TUNNELS_DRAIN_WITHIN } else { CLOSE_WITHIN }).await;
     };
-    tokio::select! {
+    let is_in_time = tokio::select! {
         biased;
-        _ = running => {}
-        () = overdue => {}
-    }
+        _ = running => true,
+        () = overdue => false,
+    };
     drop(connection);
     match stream.into_stream() {
-        // A tunnel's last bytes may still be on their way, which a reset would destroy.
-        Some(stream) if lingers => stream.close().await,
-        stream => stream.into_iter().for_each(Stream::close_now),
+        Some(stream) if lingers && is_in_time => tokio::select! {
+            () = stream.close_after_peer() => true,
+            () = tokio::time::sleep(TUNNELS_DRAIN_WITHIN) => false,
+        },
+        stream => {
+            stream.into_iter().for_each(Stream::close_now);
+            false
+        }
     }
 }
 

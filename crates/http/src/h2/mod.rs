@@ -5,9 +5,11 @@ mod channel;
 mod client;
 mod cork;
 mod error;
+mod inbox;
 mod server;
 
 pub use client::{Multiplexed, RequestWriter, ResponseReader, Unsent};
+pub use inbox::Inbox;
 use overt_net::Buffer;
 pub use server::{ClientConnection, ClientStream, RequestReader, ResponseWriter};
 
@@ -35,10 +37,10 @@ impl Shape {
     /// Between a proxy and its client, on either side.
     pub const TUNNELS: Self = Self {
         streams: MAX_TUNNELS,
-        // More window is given when a third is used, so this carries 120 Mbit/s across 100 ms.
-        stream_window: 2304 << 10,
-        // That of 16 stalled streams, and most of one more.
-        connection_window: 38 << 20,
+        // Up to a third of it is not yet given back, and the rest is 100 Mbit/s across 100 ms.
+        stream_window: 1856 << 10,
+        // That of 16 stalled streams, and of one more.
+        connection_window: 31 << 20,
         send_buffer: Buffer::SIZE / 2,
         fields: MAX_TUNNEL_FIELDS,
         has_tunnels: true,

@@ -15,6 +15,7 @@ use super::body::{Incoming, Outgoing};
 use super::channel::Channel;
 use super::cork::Corked;
 use super::error::io_error;
+use super::inbox::Inbox;
 use crate::convert::{request_from, response_to};
 use crate::{BodySink, BodySource, Error, Frame, RequestBody, Responder, ResponseHead, StreamRequest};
 
@@ -132,6 +133,11 @@ impl BodySource for RequestReader {
 }
 
 impl RequestReader {
+    /// What follows a CONNECT.
+    pub fn into_inbox(self) -> Inbox {
+        Inbox::new(self.body.stream)
+    }
+
     /// Resolves if the stream is reset before its response has been sent.
     pub fn reset(&self) -> impl Future<Output = io::Error> + use<> {
         let shared = self.shared.clone();
@@ -165,8 +171,8 @@ pub struct ResponseWriter {
 
 impl ResponseWriter {
     /// The tunnel that follows the answer to a CONNECT, and a future that resolves if the client resets it.
-    pub fn into_tunnel(self, request: RequestReader) -> Option<(Stream, impl Future<Output = ()> + use<>)> {
-        let channel = Channel::new(request.body.stream, lock(&self.shared.body).stream.take()?, None);
+    pub fn into_tunnel(self, inbox: Inbox) -> Option<(Stream, impl Future<Output = ()> + use<>)> {
+        let channel = Channel::new(inbox, lock(&self.shared.body).stream.take()?, None);
         let abandoned = channel.abandoned();
         Some((Stream::new(channel), abandoned))
     }

@@ -10,12 +10,14 @@ use std::task::{Context, Poll, ready};
 use futures_util::future::BoxFuture;
 use overt_net::Transport;
 use qpack::HeaderField;
-use quinn::{Connection, ConnectionError, ReadError, RecvStream, SendStream, StoppedError, VarInt};
+use quinn::{
+    ApplicationClose, Connection, ConnectionError, ReadError, RecvStream, SendStream, StoppedError, VarInt,
+};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{Client, Code, MAX_TUNNEL_FIELDS, control, fields, frame};
 use crate::tlv::{self, read_while_ready};
-use crate::{BodySink, Error, Frame, Method, Responder, ResponseHead, StreamRequest, hop};
+use crate::{BodySink, Error, Frame, Method, Reason, Responder, ResponseHead, StreamRequest, hop};
 
 /// One request stream. If it is dropped before it has been ended, it is reset.
 pub struct Channel {
@@ -68,12 +70,12 @@ impl Channel {
         }
     }
 
-    /// Reads a client's request. After any error but [`Error::Io`], it can still be answered.
+    /// Reads a client's request. If it is malformed or too large, it can still be answered.
     pub async fn read_request(&mut self) -> Result<StreamRequest, Error> {
         let request = self.read_fields().await.and_then(|fields| fields::request(&fields));
         match &request {
             Ok(request) => self.is_for_head = request.head.method == Method::HEAD,
-            Err(Error::Io(_)) => self.parting = Code::RequestIncomplete,
+            Err(Error::Io(_) | Error::Reset(_)) => self.parting = Code::RequestIncomplete,
             Err(_) => self.parting = Code::Message,
         }
         request
@@ -103,7 +105,7 @@ impl Channel {
 
     pub(super) async fn read_fields(&mut self) -> Result<Vec<HeaderField>, Error> {
         let kind = poll_fn(|cx| poll_known_frame(&mut self.frames, &mut self.recv, cx)).await;
-        match kind.map_err(|error| judged(&self.quic, error))? {
+        match kind.map_err(|error| self.unanswered(error))? {
             Some(frame::HEADERS) => {}
             Some(_) => return Err(breach(&self.quic, Code::FrameUnexpected).into()),
             None => return Err(Error::closed_early()),
@@ -112,6 +114,17 @@ impl Channel {
         let section =
             section.map_err(|error| judged(&self.quic, error))?.ok_or(Error::TooLarge(MAX_TUNNEL_FIELDS))?;
         fields::decode(&section).ok_or_else(|| breach(&self.quic, Code::DecompressionFailed))?
+    }
+
+    /// Why no head came. A reset is told apart, since it leaves the connection in good order.
+    fn unanswered(&self, error: io::Error) -> Error {
+        match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+            Some(ReadError::Reset(code)) if *code == Code::RequestRejected.into() => {
+                Error::Reset(Reason::REFUSED_STREAM)
+            }
+            Some(ReadError::Reset(_)) => Error::Reset(Reason::CANCEL),
+            _ => judged(&self.quic, error).into(),
+        }
     }
 
     fn poll_queue(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -208,6 +221,10 @@ impl AsyncWrite for Channel {
 }
 
 impl Transport for Channel {
+    fn is_multiplexed(&self) -> bool {
+        true
+    }
+
     fn reset_on_drop(&mut self, reset: bool) {
         self.resets = reset;
     }
@@ -216,9 +233,13 @@ impl Transport for Channel {
     fn poll_settle(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let settling = self.settling.get_or_insert_with(|| Box::pin(self.send.stopped()));
         Poll::Ready(match ready!(settling.as_mut().poll(cx)) {
-            Ok(Some(code)) if code != Code::NoError.into() => Err(ErrorKind::ConnectionReset.into()),
-            Err(StoppedError::ConnectionLost(ConnectionError::TimedOut)) => Err(ErrorKind::TimedOut.into()),
-            _ => Ok(()),
+            Ok(None) => Ok(()),
+            Ok(Some(error_code))
+            | Err(StoppedError::ConnectionLost(ConnectionError::ApplicationClosed(ApplicationClose {
+                error_code,
+                ..
+            }))) if error_code == Code::NoError.into() => Ok(()),
+            _ => Err(ErrorKind::ConnectionReset.into()),
         })
     }
 }

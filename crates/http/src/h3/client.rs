@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use overt_net::{Host, Stream, bind_udp};
 use quinn::crypto::rustls::QuicClientConfig;
-use quinn::{ClientConfig, Connection, EndpointConfig, SendStream, TokioRuntime};
+use quinn::{ClientConfig, Connection, SendStream};
 
 use super::control::{self, Peer};
 use super::{Channel, Code, fields, transport};
@@ -36,7 +36,7 @@ impl Client {
         let here: IpAddr =
             if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         let socket = bind_udp((if address.ip().is_loopback() { address.ip() } else { here }, 0).into())?;
-        let endpoint = quinn::Endpoint::new(EndpointConfig::default(), None, socket, Arc::new(TokioRuntime))?;
+        let endpoint = super::socket::endpoint(socket, None)?;
         let mut config =
             ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(io::Error::other)?));
         config.transport_config(transport(0));

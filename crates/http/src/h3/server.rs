@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::crypto::rustls::QuicServerConfig;
-use quinn::{Connection, EndpointConfig, SendStream, ServerConfig, TokioRuntime};
+use quinn::{Connection, SendStream, ServerConfig};
 
 use super::control::{self, Peer};
 use super::{Channel, Code, MAX_TUNNELS, frame, transport};
@@ -29,8 +29,7 @@ impl Endpoint {
             .transport_config(transport(MAX_TUNNELS))
             .max_incoming(MAX_WAITING)
             .incoming_buffer_size_total(MAX_WAITING_BYTES);
-        quinn::Endpoint::new(EndpointConfig::default(), Some(config), socket, Arc::new(TokioRuntime))
-            .map(Self)
+        super::socket::endpoint(socket, Some(config)).map(Self)
     }
 
     /// The next client to knock. Nothing, if the socket has failed.

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use overt_http::h2::{Multiplexed, Shape};
-use overt_http::{Connect, ConnectAnswer, Error, h1, h3};
+use overt_http::{Connect, ConnectAnswer, Error, Reason, h1, h3};
 use overt_net::{DialError, Dialer, Stream, lock, race};
 use overt_tls::Connector;
 use tokio::time::{Instant, timeout};
@@ -88,7 +88,7 @@ impl Links {
         }
     }
 
-    /// Sends `request`. Unless an answer comes, a shared connection is given no further one.
+    /// Sends `request`. A shared connection that turns out to be lost is given no further one.
     pub(super) async fn send(&self, link: Link, request: &Connect) -> Result<ConnectAnswer, Error> {
         match link {
             Link::Http1(stream) => h1::connect(stream, request).await,
@@ -101,23 +101,25 @@ impl Links {
         }
     }
 
-    /// Closes the shared connections, once what their tunnels wrote is on its way.
-    pub(super) async fn close(&self) {
-        let all = std::mem::take(&mut *lock(&self.shared));
+    /// Closes the shared connections. False if what their tunnels wrote may not have arrived.
+    pub(super) async fn close(&self) -> bool {
+        let (all, mut has_arrived) = (std::mem::take(&mut *lock(&self.shared)), true);
         for shared in all {
             match shared {
                 Shared::Http2(shared) => {
                     if let Some(shared) = Arc::into_inner(shared) {
-                        shared.close().await;
+                        has_arrived &= shared.close().await;
                     }
                 }
+                // Each of its streams has waited for its own acknowledgement.
                 Shared::Http3(shared) => shared.close().await,
             }
         }
+        has_arrived
     }
 
     fn doubt(&self, shared: Shared) -> Doubt<'_> {
-        Doubt { links: self, shared, since: Instant::now(), is_answered: None }
+        Doubt { links: self, shared, since: Instant::now(), is_sound: None }
     }
 
     fn take_shared(&self) -> Option<Link> {
@@ -172,24 +174,29 @@ impl Link {
     }
 }
 
-/// Retires a connection if its request fails, or is given up after a long wait.
+/// Whether `error` is the connection's, or its server's word that it took no further request.
+pub(super) fn is_connection_lost(error: &Error) -> bool {
+    matches!(error, Error::Io(_) | Error::Reset(Reason::REFUSED_STREAM))
+}
+
+/// Retires a connection if its request finds it lost, or is given up after a long wait.
 struct Doubt<'a> {
     links: &'a Links,
     shared: Shared,
     since: Instant,
-    is_answered: Option<bool>,
+    is_sound: Option<bool>,
 }
 
 impl Doubt<'_> {
     fn settle<T>(mut self, outcome: Result<T, Error>) -> Result<T, Error> {
-        self.is_answered = Some(outcome.is_ok());
+        self.is_sound = Some(!outcome.as_ref().is_err_and(is_connection_lost));
         outcome
     }
 }
 
 impl Drop for Doubt<'_> {
     fn drop(&mut self) {
-        if !self.is_answered.unwrap_or_else(|| self.since.elapsed() < DOUBT_AFTER) {
+        if !self.is_sound.unwrap_or_else(|| self.since.elapsed() < DOUBT_AFTER) {
             lock(&self.links.shared).retain(|kept| match (kept, &self.shared) {
                 (Shared::Http2(kept), Shared::Http2(doubted)) => !Arc::ptr_eq(kept, doubted),
                 (Shared::Http3(kept), Shared::Http3(doubted)) => !Arc::ptr_eq(kept, doubted),

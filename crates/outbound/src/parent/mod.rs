@@ -11,7 +11,7 @@ use std::sync::OnceLock;
 
 pub use self::url::ProxyUrl;
 pub use links::Version;
-use links::{Link, Links};
+use links::{Links, is_connection_lost};
 use overt_http::{Connect, ConnectAnswer, Fields, Known, Method, RequestHead, ResponseHead, StatusCode};
 use overt_masque::{Protocol, Template};
 use overt_net::{DialError, Dialer, Stream, Target};
@@ -67,7 +67,7 @@ impl Parent {
         let mut request =
             Connect { authority: target.to_string(), extended: None, fields: Fields::default() };
         self.log_in(&mut request.fields, Known::ProxyAuthorization);
-        let (ConnectAnswer { head, stream }, offer) = self.ask(&request).await?;
+        let (ConnectAnswer { head, stream }, allows_connect_tcp) = self.ask(&request).await?;
         if let Some(stream) = stream {
             return Ok(stream);
         }
@@ -76,16 +76,16 @@ impl Parent {
             StatusCode::UPGRADE_REQUIRED => head.fields.lists(Known::Upgrade, Protocol::Raw.token()),
             status => status == StatusCode::NOT_IMPLEMENTED,
         };
-        if !(wants_connect_tcp && offer.allows_connect_tcp) {
+        if !(wants_connect_tcp && allows_connect_tcp) {
             return Err(ParentError::refused(&head));
         }
         let template = Template::default();
         self.connect_tcp(&template, target).await.inspect(|_| _ = self.template.set(template))
     }
 
-    /// Closes the connections that are kept, once what their tunnels wrote is on its way.
-    pub async fn close(&self) {
-        self.links.close().await;
+    /// Closes the connections that are kept. False if what their tunnels wrote may not have arrived.
+    pub async fn close(&self) -> bool {
+        self.links.close().await
     }
 
     /// Whether plain HTTP is handed to it request by request. Many such proxies tunnel only to port 443.
@@ -116,33 +116,32 @@ impl Parent {
         self.protocol.declare(&mut request.fields);
         // All of a template's resources share one realm, so no challenge is waited for (§3.3.2).
         self.log_in(&mut request.fields, Known::Authorization);
-        let (ConnectAnswer { head, stream }, offer) = self.ask(&request).await?;
+        let (ConnectAnswer { head, stream }, _) = self.ask(&request).await?;
         let mut stream = stream.ok_or_else(|| ParentError::refused(&head))?;
         if Protocol::of(self.protocol.token().as_bytes(), &head.fields) != Some(self.protocol) {
             stream.writer().reset_on_drop(true);
             return Err(overt_http::Error::Malformed("its answer does not agree on Capsule-Protocol").into());
         }
-        Ok(self.protocol.unwrap(stream, offer.is_multiplexed))
+        Ok(self.protocol.unwrap(stream))
     }
 
+    /// The answer, and whether its connection allows connect-tcp.
+    ///
     /// A connection that was open before may have been lost since, so then a new one is tried too.
-    async fn ask(&self, request: &Connect) -> Result<(ConnectAnswer, Offer), ParentError> {
+    async fn ask(&self, request: &Connect) -> Result<(ConnectAnswer, bool), ParentError> {
         let mut may_retry = true;
         loop {
             let (link, was_open) = self.links.get().await?;
-            let offer = Offer {
-                allows_connect_tcp: link.allows_connect_tcp(),
-                is_multiplexed: !matches!(link, Link::Http1(_)),
-            };
-            if request.extended.is_some() && !offer.allows_connect_tcp {
+            let allows_connect_tcp = link.allows_connect_tcp();
+            if request.extended.is_some() && !allows_connect_tcp {
                 return Err(overt_http::Error::Malformed(
                     "it does not allow extended CONNECT in this version of HTTP",
                 )
                 .into());
             }
             match self.links.send(link, request).await {
-                Err(_) if was_open && std::mem::take(&mut may_retry) => {}
-                answer => return Ok((answer?, offer)),
+                Err(error) if was_open && is_connection_lost(&error) && std::mem::take(&mut may_retry) => {}
+                answer => return Ok((answer?, allows_connect_tcp)),
             }
         }
     }
@@ -150,12 +149,6 @@ impl Parent {
     fn log_in(&self, fields: &mut Fields, field: Known) {
         self.login.iter().for_each(|login| fields.push(field.name(), login.basic()));
     }
-}
-
-/// What is known of the connection that an answer came on.
-struct Offer {
-    allows_connect_tcp: bool,
-    is_multiplexed: bool,
 }
 
 /// Why the next proxy gave no connection.

@@ -2,7 +2,8 @@
 
 use std::pin::pin;
 
-use overt_http::h2::{ClientStream, Shape};
+use overt_http::h2::{ClientStream, Inbox, RequestReader, ResponseWriter, Shape};
+use overt_http::{Method, StreamRequest};
 use overt_net::Stream;
 
 use super::forward::Last;
@@ -19,35 +20,59 @@ pub(crate) async fn serve(session: &mut Session<'_>, stream: Stream, door: Door)
 
 /// Returns the bytes that came from the client and went to it.
 async fn serve_stream(client: Client<'_>, stream: ClientStream, door: Door) -> (u64, u64) {
-    let Some((request, mut body, mut responder)) = stream.open() else { return (0, 0) };
-    let (traffic, mut last, reset) = (Traffic::default(), Last::default(), body.reset());
+    let Some((request, body, mut responder)) = stream.open() else { return (0, 0) };
+    let traffic = Traffic::default();
     let session = &mut Session::new(Client { traffic: &traffic, ..client });
-    let answering = async {
-        let (mut request, seat) = match take_up(session.client, request) {
-            Ok(taken) => taken,
-            Err(refusal) => {
-                refusal.into_reply().send(session, &mut responder).await;
-                return None;
-            }
-        };
-        match dispatch(session, Ask::on_stream(&mut request, door), &mut responder, &mut last).await {
-            Outcome::Reply(reply) => reply.send(session, &mut responder).await,
-            Outcome::Forward(link) => {
-                _ = Box::pin(exchange::run(session, link, &mut request.head, &mut body, &mut responder)).await
-            }
-            Outcome::Open(opening) => {
-                return send_head(session, &mut responder, opening.head)
-                    .await
-                    .then_some((opening.tunnel, seat));
-            }
+    match take_up(session.client, request) {
+        Err(refusal) => refusal.into_reply().send(session, &mut responder).await,
+        Ok((request, _seat)) if request.head.method == Method::CONNECT => {
+            let (reset, inbox) = (body.reset(), body.into_inbox());
+            inbox.packing(Box::pin(connect(session, request, door, responder, reset, inbox.clone()))).await;
         }
-        None
-    };
-    let granted = unless(reset, Box::pin(answering).as_mut()).await.flatten();
-    if let Some((tunnel, _seat)) = granted
-        && let Some((carrier, abandoned)) = responder.into_tunnel(body)
-    {
-        unless(abandoned, pin!(tunnel.serve(session, carrier))).await;
+        Ok((request, _seat)) => {
+            _ = unless(body.reset(), Box::pin(answer(session, request, door, body, responder)).as_mut()).await
+        }
     }
     traffic.totals()
+}
+
+async fn connect(
+    session: &mut Session<'_>,
+    mut request: StreamRequest,
+    door: Door,
+    mut responder: ResponseWriter,
+    reset: impl Future,
+    inbox: Inbox,
+) {
+    let (ask, mut last) = (Ask::on_stream(&mut request, door), Last::default());
+    let outcome = unless(reset, pin!(dispatch(session, ask, &mut responder, &mut last))).await;
+    match outcome {
+        Some(Outcome::Reply(reply)) => reply.send(session, &mut responder).await,
+        Some(Outcome::Open(opening)) => {
+            if send_head(session, &mut responder, opening.head).await
+                && let Some((carrier, abandoned)) = responder.into_tunnel(inbox)
+            {
+                unless(abandoned, pin!(opening.tunnel.serve(session, carrier))).await;
+            }
+        }
+        // No CONNECT is forwarded.
+        None | Some(Outcome::Forward(_)) => {}
+    }
+}
+
+async fn answer(
+    session: &mut Session<'_>,
+    mut request: StreamRequest,
+    door: Door,
+    mut body: RequestReader,
+    mut responder: ResponseWriter,
+) {
+    match dispatch(session, Ask::on_stream(&mut request, door), &mut responder, &mut Last::default()).await {
+        Outcome::Reply(reply) => reply.send(session, &mut responder).await,
+        Outcome::Forward(link) => {
+            _ = exchange::run(session, link, &mut request.head, &mut body, &mut responder).await
+        }
+        // Only a CONNECT opens a tunnel.
+        Outcome::Open(_) => {}
+    }
 }

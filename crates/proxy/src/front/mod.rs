@@ -85,13 +85,12 @@ struct Opening {
 pub(crate) struct Tunnel {
     granted: Granted,
     protocol: Protocol,
-    is_multiplexed: bool,
 }
 
 impl Tunnel {
     /// Every way in ends here. Each stage is boxed, so that an idle connection holds the state of its own alone.
     pub(crate) async fn serve(self, session: &mut Session<'_>, carrier: Stream) {
-        let stream = self.protocol.unwrap(carrier, self.is_multiplexed);
+        let stream = self.protocol.unwrap(carrier);
         let Some(intercepted) = Box::pin(connect::serve(session, stream, self.granted)).await else { return };
         Box::pin(intercepted::serve(session, intercepted)).await;
     }
@@ -148,10 +147,7 @@ async fn classic(client: Client<'_>, ask: &Ask<'_>) -> Result<Opening, Reply> {
     let granted = connect::clear(client, vec![target])?.grant(client, user, Dial::WhenNeeded).await?;
     let head =
         ResponseHead { reason: Some(b"Connection Established".into()), ..opening_head(StatusCode::OK) };
-    Ok(Opening {
-        head,
-        tunnel: Tunnel { granted, protocol: Protocol::Raw, is_multiplexed: ask.pseudo.is_some() },
-    })
+    Ok(Opening { head, tunnel: Tunnel { granted, protocol: Protocol::Raw } })
 }
 
 /// A template's resource, or else one of overt's own routes.

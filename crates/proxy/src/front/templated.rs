@@ -83,7 +83,7 @@ pub(super) async fn grant(
     }
     protocol.declare(&mut head.fields);
     head.fields.push("Proxy-Status", format!("overt; next-hop=\"{}\"", granted.next_hop()));
-    Ok(Opening { head, tunnel: Tunnel { granted, protocol, is_multiplexed } })
+    Ok(Opening { head, tunnel: Tunnel { granted, protocol } })
 }
 
 /// What is asked for, if the request has the form of §3.1 or §3.2.
@@ -106,9 +106,11 @@ fn protocol(ask: &Ask<'_>) -> Result<Protocol, &'static str> {
     let protocol = tokens.into_iter().find_map(|token| Protocol::of(token, fields));
     let protocol =
         protocol.ok_or("the protocols are connect-tcp, and connect-tcp-12 with \"Capsule-Protocol: ?1\"")?;
-    // RFC 9297 §3.2
-    let describes_content = fields.has(Known::ContentLength) || fields.has(Known::ContentType);
-    if !ask.head.length.is_empty() || (protocol != Protocol::Raw && describes_content) {
+    // Even a length of zero would be that of a stream's data, and capsules allow neither field (RFC 9297 §3.2).
+    let has_capsules = protocol != Protocol::Raw;
+    let describes_content = (fields.has(Known::ContentLength) && (has_capsules || ask.pseudo.is_some()))
+        || (fields.has(Known::ContentType) && has_capsules);
+    if !ask.head.length.is_empty() || describes_content {
         return Err("a request for a tunnel has no content");
     }
     let host = String::from_utf8_lossy(fields.get(Known::Host).unwrap_or_default());
