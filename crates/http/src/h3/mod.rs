@@ -19,10 +19,10 @@ pub use server::{ClientConnection, Endpoint, Incoming};
 
 use crate::{MAX_TUNNEL_FIELDS, MAX_TUNNELS};
 
-/// More credit is given when an eighth is used, so this carries 110 Mbit/s across 100 ms.
-const STREAM_WINDOW: u32 = 1536 << 10;
+/// More credit is given when an eighth is used, so this carries 120 Mbit/s across 100 ms.
+const STREAM_WINDOW: u32 = 1792 << 10;
 /// The windows of 16 stalled streams, and more than the eighth that others need to go on.
-const CONNECTION_WINDOW: u32 = 28 << 20;
+const CONNECTION_WINDOW: u32 = 33 << 20;
 /// What waits for an acknowledgement. A stream that its reader has stalled holds none of it.
 const SEND_WINDOW: u64 = 4 << 20;
 /// Control, the two of QPACK, and room for types that are refused.
