@@ -22,7 +22,7 @@ use anyhow::{Result, bail, ensure};
 use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::measure::{comparison, connect_tcp, elements, list, solo, spread};
+use crate::measure::{comparison, connect_tcp, detector, elements, list, solo, spread};
 use crate::options::Options;
 use crate::report::Report;
 use crate::rig::{Proxy, Rig};
@@ -90,6 +90,15 @@ async fn run(options: &Options) -> Result<ExitCode> {
         report.connect_tcp_speed(&connect_tcp::speed::measure(&rig, options).await?);
         let crossings = connect_tcp::long_path::measure(&rig, options).await?;
         report.connect_tcp_flow(&crossings, &connect_tcp::stalls::measure(&rig, options).await?);
+
+        let mut timed = Vec::new();
+        if options.selects(detector::probe::NAME) {
+            timed.push(detector::probe::measure(&rig, options).await?);
+        }
+        if options.selects(detector::growth::NAME) {
+            timed.extend(detector::growth::measure(&rig, options).await?);
+        }
+        report.detector(&timed);
     }
 
     if options.check {

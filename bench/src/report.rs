@@ -7,6 +7,7 @@ use crate::measure::comparison::Compared;
 use crate::measure::connect_tcp::long_path::{self, Crossing};
 use crate::measure::connect_tcp::speed::{self, Paired};
 use crate::measure::connect_tcp::stalls::{self, Stalled};
+use crate::measure::detector::{self, Timed};
 use crate::measure::elements::{self, Rates};
 use crate::measure::list::{self, Costs};
 use crate::measure::solo::Probed;
@@ -163,6 +164,24 @@ impl Report {
             ]);
         }
         print_table(&["connect-tcp flow control", "Measured", "Goal", "Met"].map(String::from), &rows);
+    }
+
+    /// Prints the detector's times, each beside what it is held against.
+    pub fn detector(&mut self, timed: &[Timed]) {
+        let mut rows = Vec::new();
+        for Timed { name, title, subject, baseline } in timed {
+            let ratio = subject / baseline;
+            let verdict = self.judge(name, detector::GOAL, ratio);
+            rows.push(vec![
+                title.clone(),
+                number(*subject),
+                number(*baseline),
+                format!("{ratio:.2}"),
+                detector::GOAL.to_string(),
+                verdict,
+            ]);
+        }
+        print_table(&["The detector", "ms", "Against, ms", "Ratio", "Goal", "Met"].map(String::from), &rows);
     }
 
     /// How many figures were held against a goal.

@@ -8,7 +8,9 @@ use rcgen::{KeyUsagePurpose, date_time_ymd};
 use serde_json::json;
 use x509_parser::prelude::*;
 
-use crate::kit::{Identity, Overt, ROOT, client_config, closed_port, command, fails, succeeds};
+use crate::kit::{
+    Identity, Origin, Overt, ROOT, Way, client_config, closed_port, command, fails, roots, succeeds,
+};
 
 const HOUR: i64 = 3600;
 
@@ -148,4 +150,33 @@ fn a_ca_near_its_end_is_warned_of() {
     });
     Overt::start_in(with_ca(&ca.cert, &ca.key), |folder| command(folder, &[]))
         .logs(&["WARN", "expires within 30 days"]);
+}
+
+#[test]
+fn a_client_gets_the_group_that_it_sent_a_share_for_with_no_retry() {
+    use rustls::crypto::aws_lc_rs::kx_group::{SECP256R1, SECP384R1, X25519, X25519MLKEM768};
+    let (proxy, origin) = (Overt::start(json!({})), Origin::ok(Way::Intercepted));
+    for kx_groups in [
+        vec![X25519, SECP256R1, SECP384R1],
+        vec![SECP256R1, SECP384R1],
+        vec![SECP384R1],
+        vec![X25519MLKEM768, X25519],
+    ] {
+        let wanted = kx_groups[0].name();
+        let provider =
+            rustls::crypto::CryptoProvider { kx_groups, ..rustls::crypto::aws_lc_rs::default_provider() };
+        let config = rustls::ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions();
+        let config = config.unwrap().with_root_certificates(roots(&[&proxy.read("ca-cert.pem")]));
+        let tls = proxy
+            .connect("a.test", origin.port)
+            .secure("a.test", config.with_no_client_auth())
+            .unwrap()
+            .tls
+            .unwrap();
+        assert_eq!(
+            (tls.negotiated_key_exchange_group().unwrap().name(), tls.handshake_kind()),
+            (wanted, Some(rustls::HandshakeKind::Full))
+        );
+    }
 }

@@ -7,6 +7,7 @@ mod certificates;
 mod chaining;
 mod commands;
 mod connect_tcp;
+mod detector;
 mod downloads;
 mod failures;
 mod grpc;

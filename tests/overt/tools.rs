@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use crate::kit::{
     Forwarder, HTML, Identity, Origin, Overt, Running, TEMPLATE, Target, Way, Wire, answer, closed_port,
-    command, eventually, fails, resource, succeeds,
+    command, eventually, fails, resource, succeeds, tool,
 };
 
 /// Serves its own folder over TLS, takes uploads, and says in `/mark.js` how the request was marked.
@@ -59,14 +59,6 @@ impl Nginx {
         eventually("nginx", || TcpStream::connect(("127.0.0.1", port)).ok());
         Self { port, folder, _process: process }
     }
-}
-
-fn tool(folder: &TempDir, line: &str) -> Command {
-    let words = shlex::split(line).unwrap();
-    let mut command = Command::new(&words[0]);
-    command.args(&words[1..]).current_dir(folder).env("HOME", folder.path()).stdin(Stdio::null());
-    command.env_remove("no_proxy").env_remove("NO_PROXY");
-    command
 }
 
 fn curl(proxy: &Overt, arguments: &str) -> String {

@@ -12,7 +12,8 @@ const MAX_FIELDS: usize = 32;
 const MAX_KEPT_BODY: usize = 16 << 20;
 
 const SWITCHING_PROTOCOLS: u16 = 101;
-const OK: u16 = 200;
+pub(super) const OK: u16 = 200;
+pub(super) const CREATED: u16 = 201;
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
@@ -51,9 +52,9 @@ impl Connection {
 }
 
 /// Sends `request`, and keeps the body of the response, which must have a length and no content coding.
-pub(super) async fn read(stream: &mut impl Stream, request: &str) -> Result<Vec<u8>> {
+pub(super) async fn read(stream: &mut impl Stream, request: &str, status: u16) -> Result<Vec<u8>> {
     let mut buffer = Vec::with_capacity(BUFFER);
-    let head = ask(stream, request, OK, &mut buffer).await?;
+    let head = ask(stream, request, status, &mut buffer).await?;
     ensure!(!head.coded, "the response has a Content-Encoding");
     let length = head.content_length.context("the response has no Content-Length")?;
     ensure!(length <= MAX_KEPT_BODY, "the body is over {MAX_KEPT_BODY} bytes");
@@ -143,9 +144,9 @@ mod tests {
     async fn a_body_is_kept_only_if_it_is_not_coded() {
         let peer = |response: &'static str| tokio::io::join(response.as_bytes(), tokio::io::sink());
         let mut plain = peer("HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\nbody");
-        assert_eq!(read(&mut plain, "").await.unwrap(), b"body");
+        assert_eq!(read(&mut plain, "", OK).await.unwrap(), b"body");
         let mut coded = peer("HTTP/1.1 200 OK\r\nContent-Encoding: gzip\r\nContent-Length: 4\r\n\r\nbody");
-        assert!(read(&mut coded, "").await.is_err());
+        assert!(read(&mut coded, "", OK).await.is_err());
     }
 
     #[tokio::test]

@@ -1,5 +1,6 @@
 //! The load generator: a client that checks every response, and gives up on the first bad one.
 
+mod api;
 mod carrier;
 mod connection;
 mod crowd;
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 
+pub use self::api::Api;
 pub use self::carrier::{Carrier, Link, Protocol};
 pub use self::crowd::{Crowd, Reuse};
 pub use self::http1::Stream;

@@ -149,7 +149,7 @@ impl Route {
     /// The body at `path`, over HTTP/1.1 and on a connection of its own.
     pub async fn read(&self, path: &str) -> Result<Vec<u8>> {
         let mut stream = self.reach(self.dial().await?).await?;
-        step("GET", http1::read(&mut stream, &self.request(path))).await
+        step("GET", http1::read(&mut stream, &self.request(path), http1::OK)).await
     }
 
     async fn reach(&self, mut tcp: TcpStream) -> Result<Box<dyn Stream>> {

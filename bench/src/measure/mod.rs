@@ -1,11 +1,12 @@
 //! What is measured, and how.
 //!
 //! [`comparison`] and [`solo`] list the measurements and their goals. Each entry names a method from
-//! [`throughput`], [`latency`] or [`memory`]. [`spread`], [`list`], [`elements`] and [`connect_tcp`] each
-//! give several figures, and so stand apart.
+//! [`throughput`], [`latency`] or [`memory`]. [`spread`], [`list`], [`elements`], [`connect_tcp`] and
+//! [`detector`] each give several figures, and so stand apart.
 
 pub mod comparison;
 pub mod connect_tcp;
+pub mod detector;
 pub mod elements;
 mod latency;
 pub mod list;

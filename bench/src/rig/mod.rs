@@ -4,6 +4,7 @@ mod addon;
 mod connect_tcp;
 mod cores;
 pub mod delay;
+mod detector;
 mod origin;
 mod pki;
 mod proxy;
@@ -20,6 +21,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tempfile::TempDir;
 
 pub use self::cores::{Cores, Placement};
+pub use self::detector::WATCH_TOKEN;
 pub use self::origin::{File, Origin, PAGE_NAME};
 pub use self::pki::{ORIGIN_NAME, Pki, WILDCARD_PARENT};
 pub use self::proxy::{Filter, Programs, Proxy};

@@ -16,7 +16,7 @@ pub enum Error {
     #[error("cannot write {0}: {1}; choose a folder that you can write to with --data-dir")]
     Write(PathBuf, io::Error),
     /// The CA could not be made.
-    #[error("cannot make the CA: {0}")]
+    #[error("cannot make a certificate: {0}")]
     Generate(#[from] rcgen::Error),
     /// A file is missing or holds the wrong thing.
     #[error(transparent)]

@@ -1,8 +1,6 @@
-//! Making a new CA, and writing it without losing an old one.
+//! Making a new CA.
 
-use std::io::{self, Write};
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::path::Path;
 use std::time::SystemTime;
 
 use overt_net::Name;
@@ -10,7 +8,6 @@ use rcgen::{
     BasicConstraints, CertificateParams, CidrSubnet, DistinguishedName, DnType, GeneralSubtree, IsCa,
     KeyPair, KeyUsagePurpose, NameConstraints,
 };
-use tempfile::NamedTempFile;
 
 use crate::{BACKDATE, Error, Files, RESERVED_NAME, random, random_serial};
 
@@ -47,18 +44,10 @@ impl Blueprint {
             KeyKind::Ecdsa => &rcgen::PKCS_ECDSA_P256_SHA256,
             KeyKind::Rsa => &rcgen::PKCS_RSA_SHA256,
         })?;
-        let (cert, key) = (self.params()?.self_signed(&key)?.pem(), key.serialize_pem());
-
-        // Both files are whole on disk before either takes its place.
-        let drafts = if files.cert == files.key {
-            vec![Draft::new(&files.key, &(cert + &key), PRIVATE)?]
-        } else {
-            vec![Draft::new(&files.key, &key, PRIVATE)?, Draft::new(&files.cert, &cert, PUBLIC)?]
-        };
-        drafts.into_iter().try_for_each(|draft| draft.publish(force))
+        files.write(self.params()?.self_signed(&key)?.pem(), &key.serialize_pem(), force)
     }
 
-    fn params(&self) -> Result<CertificateParams, rcgen::Error> {
+    pub(crate) fn params(&self) -> Result<CertificateParams, rcgen::Error> {
         // Trust stores confuse two CAs of one name, so each gets its own.
         let name = match &self.name {
             Some(name) => name.clone(),
@@ -87,41 +76,5 @@ impl Blueprint {
             permitted_subtrees: names.into_iter().map(|name| GeneralSubtree::DnsName(name.into())).collect(),
             excluded_subtrees: every_address.into(),
         }
-    }
-}
-
-const PRIVATE: u32 = 0o600;
-const PUBLIC: u32 = 0o644;
-
-/// A finished file beside the path that it is meant for.
-struct Draft<'a> {
-    file: NamedTempFile,
-    path: &'a Path,
-}
-
-impl<'a> Draft<'a> {
-    #[cfg_attr(not(unix), expect(unused_variables, reason = "files take their folder's permissions"))]
-    fn new(path: &'a Path, text: &str, mode: u32) -> Result<Self, Error> {
-        let write = || -> io::Result<NamedTempFile> {
-            let folder = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
-            std::fs::create_dir_all(folder)?;
-            // A temporary file is its owner's alone from the start.
-            let mut file = NamedTempFile::new_in(folder)?;
-            #[cfg(unix)]
-            file.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(mode))?;
-            file.write_all(text.as_bytes())?;
-            file.as_file().sync_all()?;
-            Ok(file)
-        };
-        Ok(Self { file: write().map_err(|cause| Error::Write(path.into(), cause))?, path })
-    }
-
-    fn publish(self, replace: bool) -> Result<(), Error> {
-        let outcome =
-            if replace { self.file.persist(self.path) } else { self.file.persist_noclobber(self.path) };
-        outcome.map(drop).map_err(|failure| match failure.error.kind() {
-            io::ErrorKind::AlreadyExists => Error::Exists(self.path.into()),
-            _ => Error::Write(self.path.into(), failure.error),
-        })
     }
 }

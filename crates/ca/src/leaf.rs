@@ -52,21 +52,14 @@ impl Authority {
     }
 
     fn leaf_params(&self, host: &Host) -> Result<CertificateParams, rcgen::Error> {
-        let mut params = CertificateParams::default();
-        params.serial_number = Some(random_serial()?);
-        params.distinguished_name = DistinguishedName::new();
-        params.distinguished_name.push(DnType::OrganizationName, "overt");
-        if let Some(name) = Some(host.to_string()).filter(|name| name.len() <= MAX_COMMON_NAME) {
-            params.distinguished_name.push(DnType::CommonName, name);
-        }
-        params.subject_alt_names = vec![match host {
-            Host::Name(name) => SanType::DnsName(name.as_str().try_into()?),
-            Host::Address(address) => SanType::IpAddress(*address),
-        }];
-        params.is_ca = IsCa::ExplicitNoCa;
-        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        let mut params = server_params(
+            &host.to_string(),
+            vec![match host {
+                Host::Name(name) => SanType::DnsName(name.as_str().try_into()?),
+                Host::Address(address) => SanType::IpAddress(*address),
+            }],
+        )?;
         params.key_usages.extend(self.is_rsa().then_some(KeyUsagePurpose::KeyEncipherment));
-        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         params.use_authority_key_identifier_extension = self.key_identifier.is_some();
         Ok(params)
     }
@@ -103,6 +96,22 @@ impl Authority {
             });
         }))
     }
+}
+
+/// What every server's certificate from overt has in common.
+pub(crate) fn server_params(name: &str, names: Vec<SanType>) -> Result<CertificateParams, rcgen::Error> {
+    let mut params = CertificateParams::default();
+    params.serial_number = Some(random_serial()?);
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::OrganizationName, "overt");
+    if name.len() <= MAX_COMMON_NAME {
+        params.distinguished_name.push(DnType::CommonName, name);
+    }
+    params.subject_alt_names = names;
+    params.is_ca = IsCa::ExplicitNoCa;
+    params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+    params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+    Ok(params)
 }
 
 /// Stands in for the CA's key in a draft, and signs nothing.

@@ -5,38 +5,25 @@
 mod authority;
 mod cache;
 mod error;
+mod files;
 mod generate;
 mod leaf;
+mod site;
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 pub use authority::Authority;
 pub use cache::Leaves;
 pub use error::{Error, Flaw, IssueError};
+pub use files::{Files, write_secret};
 pub use generate::{Blueprint, KeyKind};
+pub use site::Site;
 
 /// The name that overt answers itself. Every CA that it makes may sign for it.
 pub const RESERVED_NAME: &str = "overt.test";
 
 /// Certificates start this long ago, for clients whose clocks run behind.
 const BACKDATE: Duration = Duration::from_secs(3600);
-
-/// Where a CA is kept. Both paths may name one file.
-#[derive(Clone, Debug)]
-pub struct Files {
-    /// The CA's certificate, then any chain above it.
-    pub cert: PathBuf,
-    /// Its private key.
-    pub key: PathBuf,
-}
-
-impl Files {
-    /// One of the two paths at which there is anything, even a broken link.
-    pub fn existing(&self) -> Option<&PathBuf> {
-        [&self.cert, &self.key].into_iter().find(|path| path.symlink_metadata().is_ok())
-    }
-}
 
 /// SHA-256 of a certificate, in lower-case hex.
 fn fingerprint(der: &[u8]) -> String {

@@ -119,6 +119,28 @@ pub async fn pump(
     }
 }
 
+/// The whole of a body, or nothing as soon as it proves to be over `limit` bytes.
+pub async fn gather(source: &mut impl BodySource, limit: usize) -> Result<Option<Vec<u8>>, Error> {
+    let mut body = Vec::new();
+    loop {
+        match source.next()? {
+            Some(Frame::Data(data)) if body.len() + data.len() > limit => return Ok(None),
+            Some(Frame::Data(data)) => body.extend_from_slice(data),
+            Some(Frame::End(_)) => return Ok(Some(body)),
+            None => source.fill().await?,
+        }
+    }
+}
+
+/// Sends all of a body.
+pub async fn send_whole(sink: &mut impl BodySink, body: &[u8]) -> io::Result<()> {
+    if !body.is_empty() {
+        sink.send(Frame::Data(body)).await?;
+    }
+    sink.send(Frame::End(None)).await?;
+    sink.flush().await
+}
+
 /// Which end of a [`pump`] failed.
 #[derive(Debug)]
 pub enum PumpError {

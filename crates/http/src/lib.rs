@@ -18,7 +18,8 @@ pub mod tlv;
 
 pub use ::h2::Reason;
 pub use body::{
-    BodySink, BodySource, Frame, Gauge, PumpError, RequestBody, RequestSink, Responder, ResponseSource, pump,
+    BodySink, BodySource, Frame, Gauge, PumpError, RequestBody, RequestSink, Responder, ResponseSource,
+    gather, pump, send_whole,
 };
 pub use connect::{
     Connect, ConnectAnswer, MAX_CONNECT_INTERIM, MAX_TUNNEL_FIELDS, MAX_TUNNELS, StreamRequest,

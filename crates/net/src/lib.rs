@@ -12,6 +12,7 @@ mod listen;
 mod pattern;
 mod relay;
 mod resolve;
+mod seats;
 #[cfg(target_os = "linux")]
 mod splice;
 mod stream;
@@ -24,10 +25,11 @@ pub use copy::{ByteCount, CopyError, copy};
 pub use dial::{DialError, Dialer, race};
 pub use guard::Guard;
 pub use host::{Host, InvalidName, Name, Target};
-pub use listen::{ListenAddress, Listener};
+pub use listen::{ListenAddress, Listener, listen_remedy, serve_each};
 pub use pattern::{Pattern, PatternMap};
 pub use relay::relay;
 pub use resolve::{MAX_ADDRESSES, Resolver, interleave};
+pub use seats::{Seat, Seats};
 pub use stream::{Reader, Stream, Transport, Writer};
 pub use udp::bind_udp;
 

@@ -1,17 +1,23 @@
 //! Listening sockets, and how their addresses are spelled.
 
+use std::convert::Infallible;
 use std::fmt;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
+use std::time::Duration;
 
+use futures_util::future::select_all;
 use serde_with::{DeserializeFromStr, SerializeDisplay};
 use tokio::net::TcpListener;
+use tokio::task::JoinSet;
 
 use crate::{InvalidName, Stream, tcp};
 
 /// The kernel lowers this to its own greatest value.
 const BACKLOG: i32 = 4096;
+/// The rest after a failure to accept, which is nearly always a lack of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 
 /// Where to listen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, DeserializeFromStr, SerializeDisplay)]
@@ -106,5 +112,44 @@ impl Listener {
             socket.set_nodelay(true)?;
         }
         Ok((tcp::stream(socket), client.ip().to_canonical()))
+    }
+}
+
+/// Runs `serve` in a task for each connection to `listeners`, of which there is at least one.
+///
+/// Past `most` at once, further ones wait to be accepted. Dropping this ends them all.
+pub async fn serve_each<F>(
+    listeners: &[Listener],
+    most: usize,
+    serve: impl Fn(Stream, IpAddr) -> F,
+) -> Infallible
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    let (mut tasks, mut turns) = (JoinSet::new(), Vec::from_iter(listeners));
+    loop {
+        // Or a busy first listener would starve the rest.
+        turns.rotate_left(1);
+        let next = select_all(turns.iter().map(|listener| Box::pin(listener.accept())));
+        tokio::select! {
+            Some(_) = tasks.join_next() => {}
+            (accepted, ..) = next, if tasks.len() < most => match accepted {
+                Ok((stream, client)) => _ = tasks.spawn(serve(stream, client)),
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    tracing::warn!(%error, remedy = "raise the limit on open files", "cannot accept connections");
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                }
+            },
+        }
+    }
+}
+
+/// What to do about an address that cannot be bound.
+pub fn listen_remedy(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::AddrInUse => "stop the program that has the port, or choose another",
+        io::ErrorKind::PermissionDenied => "choose a port above 1023",
+        _ => "choose an address of this machine",
     }
 }

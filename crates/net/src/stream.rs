@@ -108,6 +108,11 @@ impl Stream {
         lock(&self.transport).as_tcp()?.peer_addr().ok()
     }
 
+    /// This end, likewise.
+    pub fn local_address(&self) -> Option<SocketAddr> {
+        lock(&self.transport).as_tcp()?.local_addr().ok()
+    }
+
     /// Ends the stream cleanly, and discards what the peer still sends for a while (RFC 9112 §9.6).
     pub async fn close(mut self) {
         let (mut reader, mut writer) = self.split();

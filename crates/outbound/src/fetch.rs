@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use overt_http::{
-    BodySink, BodySource, Fields, Frame, Known, Length, Method, RequestHead, ResponseHead, ResponseSource,
-    StatusCode, h1,
+    BodySink, BodySource, Fields, Frame, Known, Length, Method, RequestHead, ResponseHead, StatusCode, h1,
 };
 use overt_net::DialError;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
@@ -77,12 +76,7 @@ impl Outbound {
         let (mut sending, mut response) = h1::send_request(&mut stream, &self.as_sent(&route, &request));
         let asking = async {
             sending.flush().await?;
-            loop {
-                match response.head().await {
-                    Ok(head) if head.is_interim() => {}
-                    outcome => return outcome,
-                }
-            }
+            response.final_head().await
         };
         let head = timeout(SILENCE, asking).await.map_err(|_| FetchError::Slow)??;
         if head.status == StatusCode::OK {

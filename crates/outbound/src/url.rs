@@ -62,7 +62,8 @@ impl Url {
         &self.target
     }
 
-    pub(crate) fn is_secure(&self) -> bool {
+    /// Whether it is `https://`.
+    pub fn is_secure(&self) -> bool {
         self.url.scheme() == "https"
     }
 

@@ -1,41 +1,10 @@
-//! Which clients are served, and with how many connections each.
+//! Which clients are served.
 
-use std::collections::hash_map::Entry;
 use std::net::IpAddr;
-use std::sync::Mutex;
 
-use foldhash::HashMap;
-use overt_net::{Cidr, lock};
+use overt_net::Cidr;
 
 use crate::refusal::Refusal;
-
-/// The connections that each client has open.
-#[derive(Debug)]
-pub struct Admission {
-    per_client: usize,
-    open: Mutex<HashMap<IpAddr, usize>>,
-}
-
-impl Admission {
-    /// Allows each client but loopback `per_client` connections.
-    pub fn new(per_client: usize) -> Self {
-        Self { per_client, open: Mutex::default() }
-    }
-
-    /// A place for one more connection from `client`.
-    pub(crate) fn admit(&self, client: IpAddr, allowed: &[Cidr]) -> Result<Seat<'_>, Refusal> {
-        check(client, allowed)?;
-        if !client.is_loopback() {
-            let mut open = lock(&self.open);
-            let count = open.entry(client).or_default();
-            if *count >= self.per_client {
-                return Err(Refusal::too_many_connections(self.per_client));
-            }
-            *count += 1;
-        }
-        Ok(Seat { admission: self, client })
-    }
-}
 
 /// Whether `client` is in `access.clients`.
 pub(crate) fn check(client: IpAddr, allowed: &[Cidr]) -> Result<(), Refusal> {
@@ -50,31 +19,12 @@ fn is_nearby(client: IpAddr) -> bool {
     }
 }
 
-/// Counts against its client until it is dropped.
-pub(crate) struct Seat<'a> {
-    admission: &'a Admission,
-    client: IpAddr,
-}
-
-impl Drop for Seat<'_> {
-    fn drop(&mut self) {
-        if !self.client.is_loopback()
-            && let Entry::Occupied(mut count) = lock(&self.admission.open).entry(self.client)
-        {
-            *count.get_mut() -= 1;
-            if *count.get() == 0 {
-                count.remove();
-            }
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn admits(allowed: &[Cidr], client: &str) -> bool {
-        Admission::new(9).admit(client.parse().unwrap(), allowed).is_ok()
+        check(client.parse().unwrap(), allowed).is_ok()
     }
 
     #[test]
@@ -91,17 +41,5 @@ mod tests {
     fn a_list_replaces_the_default() {
         let allowed = ["203.0.113.0/24".parse().unwrap()];
         assert!(admits(&allowed, "203.0.113.1") && !admits(&allowed, "127.0.0.1"));
-    }
-
-    #[test]
-    fn each_client_but_loopback_has_a_limit() {
-        let admission = Admission::new(2);
-        let seats = |client: &str| {
-            (0..3).filter_map(|_| admission.admit(client.parse().unwrap(), &[]).ok()).collect::<Vec<_>>()
-        };
-        let held = [seats("10.0.0.1"), seats("10.0.0.2"), seats("127.0.0.1")];
-        assert_eq!(held.each_ref().map(Vec::len), [2, 2, 3]);
-        drop(held);
-        assert!(lock(&admission.open).is_empty());
     }
 }

@@ -28,10 +28,8 @@ pub mod settings;
 mod setup;
 mod stats;
 mod tunnel;
-mod units;
 mod watchdog;
 
-pub use admission::Admission;
 pub use login::{Logins, Password};
 pub use management::{Caller, Management};
 pub use pins::Pins;

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::net::IpAddr;
 use std::pin::pin;
 
-use overt_http::{Fields, Frame, Known, Responder, ResponseHead, StatusCode};
+use overt_http::{Fields, Known, Responder, ResponseHead, StatusCode};
 use overt_net::{DialError, Host, Target};
 use overt_outbound::{OpenError, ParentError};
 
@@ -23,12 +23,7 @@ impl Reply {
         // RFC 9110 §6.6.1
         self.head.fields.push("Date", httpdate::fmt_http_date(std::time::SystemTime::now()));
         session.client.traffic.to_client.bytes.add(responder.start(self.head) + self.body.len());
-        let sending = pin!(async {
-            responder.send(Frame::Data(&self.body)).await?;
-            responder.send(Frame::End(None)).await?;
-            responder.flush().await
-        });
-        let _ = session.unless_idle(sending).await;
+        let _ = session.unless_idle(pin!(overt_http::send_whole(responder, &self.body))).await;
     }
 }
 

@@ -11,19 +11,18 @@ use std::time::Duration;
 use overt_filter::Rewriter;
 use overt_http::h3;
 use overt_masque::ConnectTcp;
-use overt_net::{Listener, Stream};
+use overt_net::{Listener, Seat, Seats, Stream};
 use overt_outbound::Outbound;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::admission::Seat;
 use crate::front::{self, Door};
 use crate::refusal::Refusal;
 use crate::session::{Client, Session, Traffic};
 use crate::settings::{ProxiedBy, Timeouts};
-use crate::{Admission, LiveSetup, Management, Pins, Stats, http1};
+use crate::{LiveSetup, Management, Pins, Stats, admission, http1};
 
 /// The rest after a failure to accept, which is nearly always a lack of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -41,7 +40,7 @@ pub struct Proxy {
     /// The way to origins.
     pub outbound: Arc<Outbound>,
     /// How many connections a client may have.
-    pub admission: Admission,
+    pub seats: Seats,
     /// The templates that are served.
     pub connect_tcp: ConnectTcp,
     /// How long each wait may take.
@@ -132,7 +131,8 @@ impl Proxy {
 
     /// A place for one more connection or stream from `client`.
     pub(crate) fn admit(&self, client: IpAddr) -> Result<Seat<'_>, Refusal> {
-        self.admission.admit(client, &self.setup.load().clients)
+        admission::check(client, &self.setup.load().clients)?;
+        self.seats.take(client).map_err(Refusal::too_many_connections)
     }
 }
 

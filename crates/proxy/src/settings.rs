@@ -7,11 +7,11 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use overt_net::{Cidr, Guard, Host, ListenAddress, Name, Pattern};
+use overt_units::{Size, Span};
 use serde::{Deserialize, Serialize};
 use serde_with::{DeserializeFromStr, SerializeDisplay};
 
 use crate::Password;
-pub use crate::units::{Size, Span};
 
 /// What is intercepted, and with which CA.
 #[derive(Clone, Debug, Deserialize, Serialize)]

@@ -1,9 +1,9 @@
 //! Why the proxy cannot start, or take new settings.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::path::PathBuf;
 
-use overt_net::ListenAddress;
+use overt_net::{ListenAddress, listen_remedy};
 
 /// The start failed. Each message names the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
@@ -58,12 +58,4 @@ pub enum StartError {
     /// The TLS library cannot be set up.
     #[error("cannot set up TLS: {0}")]
     Tls(#[from] rustls::Error),
-}
-
-fn listen_remedy(error: &io::Error) -> &'static str {
-    match error.kind() {
-        ErrorKind::AddrInUse => "stop the program that has the port, or choose another",
-        ErrorKind::PermissionDenied => "choose a port above 1023",
-        _ => "choose an address of this machine",
-    }
 }

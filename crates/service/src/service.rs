@@ -7,7 +7,7 @@ use overt_ca::{Authority, Blueprint};
 use overt_console::{Console, Sources};
 use overt_filter::{Modifier, Rewriter};
 use overt_outbound::Outbound;
-use overt_proxy::{Admission, Listeners, LiveSetup, Pins, Proxy, Saver, Stats};
+use overt_proxy::{Listeners, LiveSetup, Pins, Proxy, Saver, Stats};
 use overt_settings::Settings;
 use overt_tls::{Connector, Roots};
 use tokio::sync::{mpsc, oneshot};
@@ -74,7 +74,7 @@ impl Service {
             setup: setup.clone(),
             pins: Pins::default(),
             outbound: outbound.clone(),
-            admission: Admission::new(settings.limits.connections_per_client.get()),
+            seats: overt_net::Seats::new(settings.limits.connections_per_client.get()),
             connect_tcp: settings.connect_tcp.clone(),
             timeouts: settings.timeouts,
             proxied_by: settings.proxied_by.clone(),

@@ -10,7 +10,9 @@ use overt_masque::ConnectTcp;
 use overt_net::{ListenAddress, Pattern};
 use overt_outbound::UpstreamSettings;
 use overt_proxy::Policy;
-use overt_proxy::settings::{Access, Counting, Limits, Mitm, ProxiedBy, SecureSettings, Span, Timeouts};
+use overt_proxy::settings::{Access, Counting, Limits, Mitm, ProxiedBy, SecureSettings, Timeouts};
+use overt_units::Span;
+use overt_watch::WatchSettings;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
@@ -45,6 +47,7 @@ pub struct Settings {
     pub management: Routes,
     pub dashboard: Dashboard,
     pub stats: Counting,
+    pub watch: WatchSettings,
     #[serde(skip_serializing)]
     transparent: Option<IgnoredAny>,
     #[serde(skip_serializing)]
@@ -77,6 +80,7 @@ impl Default for Settings {
             management: Routes::default(),
             dashboard: Dashboard::default(),
             stats: Counting::default(),
+            watch: WatchSettings::default(),
             transparent: None,
             plugins: None,
         }

@@ -2,10 +2,10 @@
 
 use std::cmp::Reverse;
 use std::path::PathBuf;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use foldhash::HashMap;
-use sqlx::sqlite::SqliteRow;
+use sqlx::sqlite::{SqliteRow, SqliteSynchronous};
 use sqlx::{Connection, Row, SqliteConnection};
 
 use crate::database::{self, Schema};
@@ -20,6 +20,9 @@ static SCHEMA: Schema = Schema {
         intercepted BIGINT NOT NULL, bytes_in BIGINT NOT NULL, bytes_out BIGINT NOT NULL,
         PRIMARY KEY (span, kind, start, name)
     ) WITHOUT ROWID"],
+    // What meets a lock is left for the next try.
+    patience: Duration::from_millis(250),
+    synchronous: SqliteSynchronous::Normal,
 };
 
 const TOTAL: &str = "total";

@@ -6,8 +6,6 @@ use std::time::Duration;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteSynchronous};
 use sqlx::{Connection, SqliteConnection};
 
-/// How long another program's lock is waited for. After that, the work is left for the next try.
-const BUSY_TIMEOUT: Duration = Duration::from_millis(250);
 /// What the write-ahead log shrinks back to, in bytes.
 const JOURNAL_LIMIT: &str = "4194304";
 
@@ -16,6 +14,20 @@ pub(crate) struct Schema {
     pub(crate) component: &'static str,
     /// A migration that has been released never changes.
     pub(crate) migrations: &'static [&'static str],
+    /// How long another program's lock is waited for.
+    pub(crate) patience: Duration,
+    /// Whether a commit waits for the disk.
+    pub(crate) synchronous: SqliteSynchronous,
+}
+
+impl Schema {
+    pub(crate) fn options(&self, path: &Path) -> SqliteConnectOptions {
+        SqliteConnectOptions::new()
+            .filename(path)
+            .busy_timeout(self.patience)
+            .synchronous(self.synchronous)
+            .pragma("journal_size_limit", JOURNAL_LIMIT)
+    }
 }
 
 /// Refuses a file that [`open`] would refuse, and changes nothing.
@@ -47,12 +59,7 @@ pub(crate) async fn open(path: &Path, schema: &Schema) -> Result<SqliteConnectio
 /// A connection to a file of a version that this release knows, and that version.
 async fn connect(path: &Path, schema: &Schema) -> Result<(SqliteConnection, usize), Error> {
     let failed = |cause| Error::new(path, cause);
-    let options = SqliteConnectOptions::new()
-        .filename(path)
-        .create_if_missing(true)
-        .busy_timeout(BUSY_TIMEOUT)
-        .synchronous(SqliteSynchronous::Normal)
-        .pragma("journal_size_limit", JOURNAL_LIMIT);
+    let options = schema.options(path).create_if_missing(true);
     let mut connection = SqliteConnection::connect_with(&options).await.map_err(failed)?;
     match version(&mut connection, schema).await.map_err(failed)? {
         found if found > schema.migrations.len() => {
@@ -128,6 +135,7 @@ impl Error {
         const FULL: u32 = 13;
         match code.map(|code| code & 0xff) {
             Some(BUSY | LOCKED | IO_ERROR | FULL) => Self::Unavailable(path.into(), cause),
+            _ if matches!(cause, sqlx::Error::PoolTimedOut) => Self::Unavailable(path.into(), cause),
             _ => Self::Unusable(path.into(), cause),
         }
     }

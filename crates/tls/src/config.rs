@@ -5,11 +5,13 @@ use std::sync::{Arc, LazyLock};
 use overt_net::{Host, Stream};
 use rustls::client::Resumption;
 use rustls::crypto::CryptoProvider;
-use rustls::crypto::aws_lc_rs::{self, cipher_suite};
+use rustls::crypto::aws_lc_rs::{self, cipher_suite, kx_group};
 use rustls::pki_types::ServerName;
 use rustls::server::{NoServerSessionStorage, ResolvesServerCert, ResolvesServerCertUsingSni};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, ClientConnection, Connection, KeyLogFile, ServerConfig, ServerConnection};
+use rustls::{
+    ClientConfig, ClientConnection, Connection, KeyLogFile, NamedGroup, ServerConfig, ServerConnection,
+};
 
 use crate::stream::TlsStream;
 use crate::{ClientHello, HandshakeError, Roots};
@@ -35,9 +37,24 @@ pub fn provider() -> &'static Arc<CryptoProvider> {
             cipher_suite::TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256,
             cipher_suite::TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256,
         ];
-        Arc::new(CryptoProvider { cipher_suites, ..aws_lc_rs::default_provider() })
+        let kx_groups =
+            vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+        Arc::new(CryptoProvider { cipher_suites, kx_groups, ..aws_lc_rs::default_provider() })
     });
     &PROVIDER
+}
+
+/// The same for a server, with P-384 only for a client that `needs_p384`.
+///
+/// As a server, rustls picks P-384 over X25519 whatever the order. Most clients list it and send no share for it,
+/// so each handshake would take another round trip, and a far slower key exchange.
+pub fn server_provider(needs_p384: bool) -> &'static Arc<CryptoProvider> {
+    static WITHOUT: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
+        let mut provider = CryptoProvider::clone(provider());
+        provider.kx_groups.retain(|group| group.name() != NamedGroup::secp384r1);
+        provider.into()
+    });
+    if needs_p384 { provider() } else { &WITHOUT }
 }
 
 /// Shared by both sides, since each instance would open the file of `SSLKEYLOGFILE` for itself.
@@ -46,13 +63,16 @@ static KEY_LOG: LazyLock<Arc<KeyLogFile>> = LazyLock::new(|| Arc::new(KeyLogFile
 /// The server side of TLS 1.2 and 1.3, toward clients.
 #[derive(Debug)]
 pub struct Acceptor {
-    template: ServerConfig,
+    /// Without P-384, and with it.
+    templates: [ServerConfig; 2],
 }
 
 impl Acceptor {
     /// An acceptor with fresh ticket keys, which offers HTTP/2 too if `http2` is set.
     pub fn new(http2: bool) -> Result<Self, rustls::Error> {
-        Ok(Self { template: server_config(http2, Arc::new(ResolvesServerCertUsingSni::new()))? })
+        let template =
+            |needs_p384| server_config(http2, needs_p384, Arc::new(ResolvesServerCertUsingSni::new()));
+        Ok(Self { templates: [template(false)?, template(true)?] })
     }
 
     /// Answers `hello`, which is still at the front of `client`, showing `leaf`.
@@ -62,7 +82,7 @@ impl Acceptor {
         hello: &ClientHello,
         leaf: Arc<CertifiedKey>,
     ) -> Result<(Stream, Negotiated), HandshakeError> {
-        let mut config = self.template.clone();
+        let mut config = self.templates[usize::from(hello.needs_p384)].clone();
         // A client that puts ChaCha20 first has no AES instructions, and gets its wish.
         config.ignore_client_order = !hello.prefers_chacha;
         config.cert_resolver = Arc::new(SingleCertAndKey::from(leaf));
@@ -73,9 +93,10 @@ impl Acceptor {
 /// With fresh ticket keys.
 pub(crate) fn server_config(
     http2: bool,
+    needs_p384: bool,
     certificates: Arc<dyn ResolvesServerCert>,
 ) -> Result<ServerConfig, rustls::Error> {
-    let mut config = ServerConfig::builder_with_provider(provider().clone())
+    let mut config = ServerConfig::builder_with_provider(server_provider(needs_p384).clone())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_cert_resolver(certificates);
@@ -99,11 +120,11 @@ pub struct Connector {
 
 impl Connector {
     /// A connector that trusts `roots`, and may offer HTTP/2 if `http2` is set.
-    pub fn new(roots: Roots, http2: bool) -> Result<Self, rustls::Error> {
+    pub fn new(roots: impl Into<Arc<Roots>>, http2: bool) -> Result<Self, rustls::Error> {
         let mut config = ClientConfig::builder_with_provider(provider().clone())
             .with_safe_default_protocol_versions()?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(roots))
+            .with_custom_certificate_verifier(roots.into())
             .with_no_client_auth();
         config.alpn_protocols = vec![HTTP_1_1.into()];
         // A resumed session would skip verification, and let an origin link one client to another.
@@ -142,18 +163,23 @@ impl Connector {
         name: &Host,
         needs_http1: bool,
     ) -> Result<(Stream, Negotiated), HandshakeError> {
-        let name = match name {
-            Host::Address(address) => ServerName::from(*address),
-            Host::Name(name) => {
-                ServerName::try_from(name.to_string()).map_err(|_| rustls::Error::UnsupportedNameType)?
-            }
-        };
         let config = if self.http2 && !needs_http1 { &self.both } else { &self.http1 };
-        handshake(origin, ClientConnection::new(config.clone(), name)?.into()).await
+        handshake(origin, ClientConnection::new(config.clone(), server_name(name)?)?.into()).await
     }
 }
 
-pub(crate) async fn handshake(
+/// `host` as rustls takes it.
+pub fn server_name(host: &Host) -> Result<ServerName<'static>, rustls::Error> {
+    match host {
+        Host::Address(address) => Ok(ServerName::from(*address)),
+        Host::Name(name) => {
+            ServerName::try_from(name.to_string()).map_err(|_| rustls::Error::UnsupportedNameType)
+        }
+    }
+}
+
+/// Runs either side of a handshake on `stream`.
+pub async fn handshake(
     stream: Stream,
     connection: Connection,
 ) -> Result<(Stream, Negotiated), HandshakeError> {
@@ -170,6 +196,8 @@ pub struct Negotiated {
     pub is_http2: bool,
     /// Such as `TLSv1_3`.
     pub version: &'static str,
+    /// The same as a number, such as 772.
+    pub wire_version: u16,
     /// Such as `TLS13_AES_256_GCM_SHA384`.
     pub suite: &'static str,
 }
@@ -179,6 +207,7 @@ impl Negotiated {
         Self {
             is_http2: connection.alpn_protocol() == Some(H2),
             version: connection.protocol_version().and_then(|version| version.as_str()).unwrap_or_default(),
+            wire_version: connection.protocol_version().map_or(0, u16::from),
             suite: connection
                 .negotiated_cipher_suite()
                 .and_then(|suite| suite.suite().as_str())

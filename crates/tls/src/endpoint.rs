@@ -19,9 +19,18 @@ impl Identity {
     /// Reads two PEM files, which may be the same one.
     pub fn load(cert: &Path, key: &Path) -> Result<Self, IdentityError> {
         let certified = CertifiedKey::from_der(pem::certificates(cert)?, pem::private_key(key)?, provider());
-        certified
-            .map(|certified| Self(certified.into()))
-            .map_err(|cause| IdentityError::Unfit(cert.into(), key.into(), cause))
+        certified.map(Self::from).map_err(|cause| IdentityError::Unfit(cert.into(), key.into(), cause))
+    }
+
+    /// The chain and the key, as rustls takes them.
+    pub fn certified(&self) -> &Arc<CertifiedKey> {
+        &self.0
+    }
+}
+
+impl From<CertifiedKey> for Identity {
+    fn from(certified: CertifiedKey) -> Self {
+        Self(certified.into())
     }
 }
 
@@ -57,7 +66,9 @@ impl Endpoint {
     /// An endpoint that shows `identity`.
     pub fn new(identity: Identity) -> Result<Self, rustls::Error> {
         let current = Arc::new(Current(identity.into()));
-        let (tcp, mut quic) = (server_config(true, current.clone())?, server_config(true, current.clone())?);
+        // Every client must have P-256 (RFC 8446 §9.1).
+        let config = || server_config(true, false, current.clone());
+        let (tcp, mut quic) = (config()?, config()?);
         quic.alpn_protocols = vec![H3.into()];
         Ok(Self { current, tcp: tcp.into(), quic: quic.into() })
     }

@@ -5,18 +5,20 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use overt_net::Host;
-use rustls::CipherSuite;
+use rustls::{CipherSuite, NamedGroup};
 
+use crate::cursor::Cursor;
 use crate::provider;
 
 /// The most that a hello may take on the wire, record headers included. Browsers send about 2 KiB.
 const MAX_HELLO: usize = 64 << 10;
 
-const HANDSHAKE_RECORD: u8 = 22;
-const VERSION_MAJOR: u8 = 3;
-const CLIENT_HELLO: u8 = 1;
-const SERVER_NAME: [u8; 2] = [0, 0];
-const ALPN: [u8; 2] = [0, 16];
+pub(crate) const HANDSHAKE_RECORD: u8 = 22;
+pub(crate) const VERSION_MAJOR: u8 = 3;
+pub(crate) const CLIENT_HELLO: u8 = 1;
+pub(crate) const SERVER_NAME: u16 = 0;
+pub(crate) const ALPN: u16 = 16;
+const SUPPORTED_GROUPS: u16 = 10;
 const HOST_NAME: u8 = 0;
 
 /// What the first bytes from a client are.
@@ -37,6 +39,8 @@ pub struct ClientHello {
     pub server_name: Option<Host>,
     /// False if there is an ALPN list and it names no version of HTTP.
     pub may_be_http: bool,
+    /// Whether it lists groups, and neither X25519 nor P-256.
+    pub needs_p384: bool,
     pub(crate) prefers_chacha: bool,
 }
 
@@ -89,29 +93,50 @@ fn join_records(mut rest: &[u8], message: &mut Vec<u8>) -> Result<ControlFlow<Op
     }
 }
 
-/// RFC 8446 §4.1.2
-fn read_hello(mut body: Cursor<'_>) -> Option<ClientHello> {
-    let _version_and_random = body.array::<34>()?;
-    let _session_id = body.vector::<1>()?;
-    let suites = body.vector::<2>()?;
-    let _compression = body.vector::<1>()?;
-    let mut hello =
-        ClientHello { server_name: None, may_be_http: true, prefers_chacha: prefers_chacha(suites.0) };
-    let mut extensions = if body.0.is_empty() { body } else { body.vector::<2>()? };
+/// A ClientHello taken apart (RFC 8446 §4.1.2).
+pub(crate) struct Parts<'a> {
+    pub(crate) version: u16,
+    pub(crate) random: [u8; 32],
+    pub(crate) suites: Cursor<'a>,
+    pub(crate) extensions: Cursor<'a>,
+}
+
+impl<'a> Parts<'a> {
+    pub(crate) fn read(mut body: Cursor<'a>) -> Option<Self> {
+        let (version, random, _session_id) = (body.number()?, body.array()?, body.vector::<1>()?);
+        let (suites, _compression) = (body.vector::<2>()?, body.vector::<1>()?);
+        Some(Self { version, random, suites, extensions: body.extensions()? })
+    }
+}
+
+fn read_hello(body: Cursor<'_>) -> Option<ClientHello> {
+    let Parts { suites, mut extensions, .. } = Parts::read(body)?;
+    let mut hello = ClientHello {
+        server_name: None,
+        may_be_http: true,
+        needs_p384: false,
+        prefers_chacha: prefers_chacha(suites),
+    };
     while !extensions.0.is_empty() {
-        let (kind, mut data) = (extensions.array()?, extensions.vector::<2>()?);
+        let (kind, mut data) = (extensions.number()?, extensions.vector::<2>()?);
         match kind {
             SERVER_NAME => read_names(data.vector::<2>()?, &mut hello.server_name)?,
             ALPN => hello.may_be_http = names_http(data.vector::<2>()?)?,
+            SUPPORTED_GROUPS => hello.needs_p384 = data.vector::<2>().is_some_and(needs_p384),
             _ => {}
         }
     }
     Some(hello)
 }
 
+fn needs_p384(groups: Cursor<'_>) -> bool {
+    // A hybrid does not count, since TLS 1.2 cannot use one.
+    !groups.numbers().any(|group| matches!(group.into(), NamedGroup::X25519 | NamedGroup::secp256r1))
+}
+
 /// Whether the first of `suites` that overt speaks is a ChaCha20 one.
-fn prefers_chacha(suites: &[u8]) -> bool {
-    let mut offered = suites.as_chunks().0.iter().map(|suite| CipherSuite::from(u16::from_be_bytes(*suite)));
+fn prefers_chacha(suites: Cursor<'_>) -> bool {
+    let mut offered = suites.numbers().map(CipherSuite::from);
     let first = offered.find(|suite| provider().cipher_suites.iter().any(|ours| ours.suite() == *suite));
     first.and_then(|suite| suite.as_str()).is_some_and(|name| name.contains("CHACHA20"))
 }
@@ -135,24 +160,6 @@ fn names_http(mut list: Cursor<'_>) -> Option<bool> {
     Some(http)
 }
 
-struct Cursor<'a>(&'a [u8]);
-
-impl Cursor<'_> {
-    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
-        let (array, rest) = self.0.split_first_chunk()?;
-        self.0 = rest;
-        Some(*array)
-    }
-
-    /// Bytes that follow their own length, which takes `N` bytes.
-    fn vector<const N: usize>(&mut self) -> Option<Self> {
-        let length = self.array::<N>()?.iter().fold(0, |length, byte| length << 8 | usize::from(*byte));
-        let (vector, rest) = self.0.split_at_checked(length)?;
-        self.0 = rest;
-        Some(Self(vector))
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -164,13 +171,16 @@ mod tests {
     }
 
     fn sni(name: &str) -> Vec<u8> {
-        [&SERVER_NAME[..], &vector(2, &vector(2, &[&[HOST_NAME][..], &vector(2, name.as_bytes())].concat()))]
-            .concat()
+        [
+            &SERVER_NAME.to_be_bytes()[..],
+            &vector(2, &vector(2, &[&[HOST_NAME][..], &vector(2, name.as_bytes())].concat())),
+        ]
+        .concat()
     }
 
     fn alpn(protocols: &[&str]) -> Vec<u8> {
         let list: Vec<u8> = protocols.iter().flat_map(|protocol| vector(1, protocol.as_bytes())).collect();
-        [&ALPN[..], &vector(2, &vector(2, &list))].concat()
+        [&ALPN.to_be_bytes()[..], &vector(2, &vector(2, &list))].concat()
     }
 
     fn hello(extensions: &[Vec<u8>], record_size: usize) -> Vec<u8> {
@@ -180,7 +190,7 @@ mod tests {
     }
 
     fn tls(server_name: Option<Host>, may_be_http: bool) -> Result<Opening, MalformedHello> {
-        Ok(Opening::Tls(ClientHello { server_name, may_be_http, prefers_chacha: false }))
+        Ok(Opening::Tls(ClientHello { server_name, may_be_http, needs_p384: false, prefers_chacha: false }))
     }
 
     #[test]

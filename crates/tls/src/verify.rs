@@ -128,6 +128,7 @@ impl SelfSigned {
     }
 }
 
-fn algorithms() -> &'static WebPkiSupportedAlgorithms {
+/// The kinds of signature that overt can check.
+pub fn algorithms() -> &'static WebPkiSupportedAlgorithms {
     &provider().signature_verification_algorithms
 }

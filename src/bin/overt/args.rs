@@ -28,7 +28,7 @@ pub(crate) struct Args {
     addr: Option<ListenAddress>,
 
     /// Log each request, and other details
-    #[arg(short, long)]
+    #[arg(short, long, global = true)]
     verbose: bool,
 
     /// Make the CA if there is none, and print how to get started
@@ -68,6 +68,14 @@ pub(crate) enum Command {
     UpdateBlocklist,
     /// Join stdin and stdout, or a local port, to a target through a proxy
     Tunnel(crate::tunnel::Options),
+    /// Serve the test that tells people whether they are intercepted
+    Watch {
+        /// Make a certificate and an admin token if there are none, and print how to try it
+        #[arg(long)]
+        init: bool,
+    },
+    /// Find out whether this machine's TLS is intercepted, and how well
+    Probe(crate::probe::Options),
     /// Print the version
     Version,
     /// Print a completion script for a shell

@@ -3,11 +3,14 @@
 mod args;
 mod explain;
 mod log;
+mod parent;
+mod probe;
 mod process;
 mod serve;
 mod stdio;
 mod tunnel;
 mod update;
+mod watch;
 mod welcome;
 
 use std::io::{self, Write};
@@ -27,7 +30,7 @@ type Failure = Box<dyn std::error::Error>;
 
 fn main() -> ExitCode {
     match run(&Args::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(code) => code,
         // Whoever was reading, such as `head`, has seen enough.
         Err(failure)
             if failure.downcast_ref().is_some_and(|e: &io::Error| e.kind() == io::ErrorKind::BrokenPipe) =>
@@ -41,7 +44,7 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(args: &Args) -> Result<(), Failure> {
+fn run(args: &Args) -> Result<ExitCode, Failure> {
     let out = &mut io::stdout();
     match &args.command {
         None => serve::run(args)?,
@@ -61,6 +64,8 @@ fn run(args: &Args) -> Result<(), Failure> {
         Some(Command::Explain { targets }) => explain::run(&args.settings()?, targets)?,
         Some(Command::UpdateBlocklist) => update::run(&args.settings()?)?,
         Some(Command::Tunnel(options)) => tunnel::run(options)?,
+        Some(Command::Watch { init }) => watch::run(&args.settings()?, *init || args.init)?,
+        Some(Command::Probe(options)) => return Ok(probe::run(options)),
         Some(Command::Version) => write!(out, "{}", Args::command().render_version())?,
         Some(Command::Completions { shell }) => {
             // The generator panics if it cannot write.
@@ -69,7 +74,7 @@ fn run(args: &Args) -> Result<(), Failure> {
             out.write_all(&script)?;
         }
     }
-    Ok(())
+    Ok(ExitCode::SUCCESS)
 }
 
 fn generate_ca(settings: &Settings, options: &GenerateCa) -> Result<(), Failure> {

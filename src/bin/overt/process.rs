@@ -1,9 +1,17 @@
-//! What any long-running command sets up: its limit on files, and the signals that stop it.
+//! What any long-running command sets up: its runtime, its limit on files, and the signals that stop it.
 
 use std::io;
 
+use tokio::runtime::{Builder, Runtime};
 #[cfg(unix)]
 use tokio::signal::unix::{SignalKind, signal};
+
+/// A worker for each core. With only one there is no work to steal, and the simpler scheduler is faster.
+pub(crate) fn runtime() -> io::Result<Runtime> {
+    let is_alone = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
+    let mut builder = if is_alone { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    builder.enable_all().thread_name("overt-worker").build()
+}
 
 /// The usual soft limit of 1,024 is there for `select`, and would stop a proxy at 500 connections.
 pub(crate) fn raise_file_limit() {

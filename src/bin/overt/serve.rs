@@ -1,9 +1,8 @@
-//! Running the proxy as a process: its runtime, and its reloads.
+//! Running the proxy as a process, with its reloads.
 
 use std::io::{self, Write};
 
 use overt_service::{Options, Service};
-use tokio::runtime::{Builder, Runtime};
 #[cfg(unix)]
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -14,7 +13,7 @@ pub(crate) fn run(args: &Args) -> Result<(), Failure> {
     let (settings, init) = (&args.settings()?, args.init);
     let _log = log::start(settings.verbose, settings.log_dir.as_deref())?;
     process::raise_file_limit();
-    let runtime = runtime()?;
+    let runtime = process::runtime()?;
     let outcome = runtime.block_on(async {
         let stop = process::stop_signal()?;
         #[cfg(unix)]
@@ -32,13 +31,6 @@ pub(crate) fn run(args: &Args) -> Result<(), Failure> {
     // A look-up that hangs must not hold up the exit.
     runtime.shutdown_background();
     outcome
-}
-
-/// A worker for each core. With only one there is no work to steal, and the simpler scheduler is faster.
-fn runtime() -> io::Result<Runtime> {
-    let is_alone = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
-    let mut builder = if is_alone { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    builder.enable_all().thread_name("overt-worker").build()
 }
 
 /// Reads the settings again at each signal. The flags still beat the file.

@@ -2,31 +2,25 @@
 
 use std::convert::Infallible;
 use std::future::ready;
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use clap::ValueEnum;
-use overt_net::{ByteCount, Dialer, Guard, ListenAddress, Listener, Resolver, Stream, Target, relay};
-use overt_outbound::{Parent, ParentError, ParentOptions, ProxyUrl, Version};
-use overt_tls::{Connector, Roots};
-use tokio::task::JoinSet;
+use overt_net::{ByteCount, ListenAddress, Listener, Stream, Target, relay, serve_each};
+use overt_outbound::{Parent, ParentError, ParentOptions, Version};
+use overt_tls::Roots;
 use tokio::time::timeout;
 
-use crate::{Failure, log, process, stdio};
+use crate::{Failure, log, parent, process, stdio};
 
-const LOGIN_VARIABLE: &str = "OVERT_PROXY_USER";
 /// For reaching the proxy, and for its own dial.
 const ANSWER_WITHIN: Duration = Duration::from_secs(30);
 /// After a failure, how long the proxy is given to hear of it.
 const PARTING: Duration = Duration::from_millis(500);
 /// Connections to `--listen` at once. Further ones wait to be accepted.
 const MAX_FORWARDED: usize = 4096;
-/// The rest after a failure to accept, which is nearly always a lack of descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-// The proxy and the login are read here and not by the parser, whose errors would quote a password.
 #[derive(Clone, Debug, clap::Args)]
 pub(crate) struct Options {
     /// A connect-tcp URI template, or the http://, https:// or socks5:// URL of a classic proxy
@@ -91,7 +85,7 @@ async fn serve(parent: &Arc<Parent>, options: &Options) -> Result<(), Failure> {
     if let Some(address) = options.listen {
         let listener =
             Listener::bind(address).map_err(|error| format!("cannot listen on {address}: {error}"))?;
-        match forward(parent, &listener, &options.target).await {}
+        match forward(parent, listener, &options.target).await {}
     }
     join(parent, stdio::stream(), &options.target).await?;
     parent.close().await.then_some(()).ok_or("the proxy did not confirm that it had the last bytes".into())
@@ -99,56 +93,29 @@ async fn serve(parent: &Arc<Parent>, options: &Options) -> Result<(), Failure> {
 
 impl Options {
     fn parent(&self) -> Result<Parent, Failure> {
-        let (proxy, has_idle_path) = ProxyUrl::parse(&self.proxy).map_err(|why| format!("--proxy: {why}"))?;
-        if has_idle_path {
-            writeln!(
-                io::stderr(),
-                "overt: --proxy lacks {{target_host}} or {{tcp_port}}, so it is taken for a classic proxy"
-            )?;
-        }
         let version = self.http.map(|http| match http {
             Http::One => Version::Http1,
             Http::Two => Version::Http2,
             Http::Three => Version::Http3,
         });
-        if !proxy.is_secure() && version.is_some_and(|version| version != Version::Http1) {
-            return Err("HTTP/2 and HTTP/3 need a proxy at https://".into());
-        }
-        let login = self
-            .user
-            .clone()
-            .or_else(|| std::env::var(LOGIN_VARIABLE).ok().filter(|login| !login.is_empty()));
-        let login = login
-            .map(|login| login.parse())
-            .transpose()
-            .map_err(|why| format!("--user or {LOGIN_VARIABLE}: {why}"))?;
-        let connector = Connector::new(Roots::load(&self.ca)?, true)?;
-        let dialer = Dialer::new(Resolver::default(), Guard::default());
-        Ok(Parent::new(&proxy, dialer, &connector, ParentOptions { version, capsules: self.capsules, login }))
+        let login =
+            self.user.as_deref().map(str::parse).transpose().map_err(|why| format!("--user: {why}"))?;
+        let options = ParentOptions { version, capsules: self.capsules, login };
+        parent::dialler(&self.proxy, Roots::load(&self.ca)?.into(), options)
     }
 }
 
-async fn forward(parent: &Arc<Parent>, listener: &Listener, target: &Target) -> Infallible {
+async fn forward(parent: &Arc<Parent>, listener: Listener, target: &Target) -> Infallible {
     tracing::info!(address = %listener.address(), %target, "listening");
-    let mut tunnels = JoinSet::new();
-    loop {
-        let accepted = tokio::select! {
-            Some(_) = tunnels.join_next() => continue,
-            accepted = listener.accept(), if tunnels.len() < MAX_FORWARDED => accepted,
-        };
-        let Ok((stream, client)) =
-            accepted.inspect_err(|error| tracing::warn!(%error, "cannot accept connections"))
-        else {
-            tokio::time::sleep(ACCEPT_PAUSE).await;
-            continue;
-        };
+    let tunnel = |stream, client| {
         let (parent, target) = (parent.clone(), target.clone());
-        tunnels.spawn(async move {
+        async move {
             if let Err(error) = join(&parent, stream, &target).await {
                 tracing::warn!(%client, error, "tunnel failed");
             }
-        });
-    }
+        }
+    };
+    serve_each(&[listener], MAX_FORWARDED, tunnel).await
 }
 
 /// Opens a tunnel, and relays until both directions have ended. After an error, `near` is reset.

@@ -45,22 +45,23 @@ For a browser, set that proxy and trust the CA:
 The steps for each system are in docs/trust.md.
 
 ",
-        trust_command(&cert),
+        trust_command(&cert, "overt"),
     )
 }
 
-fn trust_command(cert: &str) -> String {
+/// What makes this system's browsers trust `cert`, under `label` where they want one.
+pub(crate) fn trust_command(cert: &str, label: &str) -> String {
     if cfg!(target_os = "macos") {
         format!("sudo security add-trusted-cert -d -r trustRoot -k /Library/Keychains/System.keychain {cert}")
     } else if cfg!(windows) {
         format!("certutil -user -addstore Root {cert}")
     } else {
-        format!("mkdir -p ~/.pki/nssdb && certutil -d sql:$HOME/.pki/nssdb -A -t C,, -n overt -i {cert}")
+        format!("mkdir -p ~/.pki/nssdb && certutil -d sql:$HOME/.pki/nssdb -A -t C,, -n {label} -i {cert}")
     }
 }
 
 /// `text` as one word of this system's shell.
-fn quoted(text: &str) -> String {
+pub(crate) fn quoted(text: &str) -> String {
     if cfg!(windows) {
         format!("\"{text}\"")
     } else {

@@ -13,8 +13,8 @@ use std::time::{Duration, Instant};
 pub(crate) use bodies::{HTML, answer, coded, encode};
 pub(crate) use frames::{H2Answer, H2Client, H2Origin, content, soon};
 pub(crate) use origin::{Origin, Target, closed_port};
-pub(crate) use pki::{Identity, ROOT, client_config};
-pub(crate) use process::{Overt, Running, WAYS, Way, command, fails, succeeds};
+pub(crate) use pki::{Identity, ROOT, client_builder, client_config, roots};
+pub(crate) use process::{Overt, Running, WAYS, Way, command, fails, succeeds, tool};
 pub(crate) use tunnel::{DOORS, Door, Forwarder, TEMPLATE, resource};
 pub(crate) use wire::{Message, Wire};
 

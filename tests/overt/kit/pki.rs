@@ -6,7 +6,9 @@ use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion};
+use rustls::{
+    ClientConfig, ConfigBuilder, RootCertStore, ServerConfig, SupportedProtocolVersion, WantsVerifier,
+};
 
 /// What the proxy is told to trust for origins.
 pub(crate) static ROOT: LazyLock<Identity> = LazyLock::new(|| Identity::authority("test root", None, |_| {}));
@@ -68,9 +70,22 @@ impl Identity {
 
 /// A client that trusts `root` alone.
 pub(crate) fn client_config(root: &str, versions: &[&'static SupportedProtocolVersion]) -> ClientConfig {
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_slice(root.as_bytes()).unwrap()).unwrap();
     let config =
         ClientConfig::builder_with_provider(default_provider().into()).with_protocol_versions(versions);
-    config.unwrap().with_root_certificates(roots).with_no_client_auth()
+    config.unwrap().with_root_certificates(roots(&[root])).with_no_client_auth()
+}
+
+pub(crate) fn roots(certificates: &[&str]) -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    certificates
+        .iter()
+        .for_each(|pem| roots.add(CertificateDer::from_pem_slice(pem.as_bytes()).unwrap()).unwrap());
+    roots
+}
+
+/// A client of both versions, which is yet to be told whom to trust.
+pub(crate) fn client_builder() -> ConfigBuilder<ClientConfig, WantsVerifier> {
+    ClientConfig::builder_with_provider(default_provider().into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
 }

@@ -29,6 +29,15 @@ pub(crate) fn command(folder: &(impl AsRef<Path> + ?Sized), arguments: &[&str]) 
     command
 }
 
+/// Another program's command `line`, likewise.
+pub(crate) fn tool(folder: &TempDir, line: &str) -> Command {
+    let words = shlex::split(line).unwrap();
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]).current_dir(folder).env("HOME", folder.path()).stdin(Stdio::null());
+    command.env_remove("no_proxy").env_remove("NO_PROXY");
+    command
+}
+
 /// The output of a command that must succeed.
 #[track_caller]
 pub(crate) fn succeeds(command: &mut Command) -> String {
@@ -243,7 +252,7 @@ impl Overt {
 
     #[track_caller]
     pub(crate) fn stats(&self) -> Value {
-        serde_json::from_slice(&self.route("/fps/stats").body).unwrap()
+        self.route("/fps/stats").json()
     }
 }
 

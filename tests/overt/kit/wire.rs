@@ -37,6 +37,11 @@ impl Message {
         str::from_utf8(&self.body).unwrap()
     }
 
+    #[track_caller]
+    pub(crate) fn json(&self) -> serde_json::Value {
+        self.text().parse().unwrap()
+    }
+
     pub(crate) fn bytes(&self) -> Vec<u8> {
         [self.head.as_bytes(), &self.body].concat()
     }

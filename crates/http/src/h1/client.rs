@@ -81,6 +81,18 @@ pub struct ResponseReader<'a> {
     has_begun: bool,
 }
 
+impl ResponseReader<'_> {
+    /// Passes over interim heads. It sets no limit on them, so the caller must set one on time.
+    pub async fn final_head(&mut self) -> Result<ResponseHead, Error> {
+        loop {
+            match self.head().await {
+                Ok(head) if head.is_interim() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
 impl ResponseSource for ResponseReader<'_> {
     async fn head(&mut self) -> Result<ResponseHead, Error> {
         let reader = &mut self.body.reader;

@@ -17,12 +17,12 @@ use overt_http::{
 use overt_masque::Protocol;
 use overt_net::{Stream, Target};
 
-use crate::admission::Seat;
 use crate::connect::{self, Dial, Granted};
 use crate::exchange::Link;
 use crate::refusal::{Refusal, Reply};
 use crate::session::{Client, Session};
 use crate::{admission, intercepted, management};
+use overt_net::Seat;
 
 /// Which listener a client came in by.
 #[derive(Clone, Copy)]

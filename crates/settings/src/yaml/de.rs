@@ -55,6 +55,10 @@ impl<'de> Deserializer<'de> for &Node {
         )
     }
 
+    fn deserialize_u32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mistake> {
+        self.deserialize_u64(visitor)
+    }
+
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mistake> {
         if self.is_nothing() { visitor.visit_none() } else { visitor.visit_some(self) }
     }
@@ -84,7 +88,7 @@ impl<'de> Deserializer<'de> for &Node {
     }
 
     forward_to_deserialize_any! {
-        i8 i16 i32 i64 u8 u16 u32 f32 f64 char str string bytes byte_buf
+        i8 i16 i32 i64 u8 u16 f32 f64 char str string bytes byte_buf
         unit unit_struct newtype_struct tuple tuple_struct enum identifier
     }
 }
@@ -152,9 +156,9 @@ fn field(key: &Node, value: &Node, fields: &'static [&'static str]) -> Result<&'
         return Err(Mistake::new(format!("write \"{nearest}: \" with a colon and a space")));
     }
     // Between braces, the part of a password after a comma becomes a key with no value.
-    if value.is_nothing() && fields.contains(&"password") {
+    if value.is_nothing() && fields.iter().any(|field| *field == "password" || field.ends_with("_token")) {
         return Err(Mistake::new(format!(
-            "unknown key; the nearest is \"{nearest}\", and a password with a comma needs quotes"
+            "unknown key; the nearest is \"{nearest}\", and a password or token with a comma needs quotes"
         )));
     }
     let mistake = Mistake::new(format!("unknown key {word:?}; the nearest is \"{nearest}\""));

@@ -1,4 +1,6 @@
 //! Lengths of time and sizes, as the settings spell them.
+//!
+//! This crate is internal to overt, and its API may change in any release.
 
 use std::fmt;
 use std::str::FromStr;

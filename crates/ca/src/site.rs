@@ -1,0 +1,60 @@
+//! Certificates for overt's own servers, which nobody trusts until told to.
+
+use std::path::Path;
+use std::time::SystemTime;
+
+use overt_tls::Identity;
+use rcgen::{Certificate, CertificateParams, CertifiedIssuer, KeyPair};
+use rustls::sign::CertifiedKey;
+
+use crate::files::write_public;
+use crate::leaf::server_params;
+use crate::{BACKDATE, Blueprint, Error, Files, random};
+
+/// The most that Apple's systems accept under a private root.
+const VALIDITY: time::Duration = time::Duration::days(825);
+
+/// A server's certificate and its key.
+pub struct Site {
+    /// Its own certificate, then any root.
+    chain: Vec<Certificate>,
+    key: KeyPair,
+}
+
+impl Site {
+    /// Certifies `names`, each a domain, a wildcard or an address, with its own key.
+    pub fn self_signed(names: &[String]) -> Result<Self, Error> {
+        let key = KeyPair::generate()?;
+        Ok(Self { chain: vec![params(names)?.self_signed(&key)?], key })
+    }
+
+    /// Certifies `names` under a new root. The root's key is thrown away, so to trust it is to trust this site alone.
+    pub fn under_new_root(names: &[String]) -> Result<Self, Error> {
+        let name = Some(format!("Overt single-use root {}", hex::encode(random::<4>()?)));
+        let root = Blueprint { name, ..Blueprint::default() }.params()?;
+        let (root, key) = (CertifiedIssuer::self_signed(root, KeyPair::generate()?)?, KeyPair::generate()?);
+        let mut params = params(names)?;
+        params.use_authority_key_identifier_extension = true;
+        Ok(Self { chain: vec![params.signed_by(&key, &root)?, root.as_ref().clone()], key })
+    }
+
+    /// Writes it to `files`, which must not exist, and a copy of the certificate that is to be trusted to `root`.
+    pub fn write(&self, files: &Files, root: &Path) -> Result<(), Error> {
+        files.write(self.chain.iter().map(Certificate::pem).collect(), &self.key.serialize_pem(), false)?;
+        write_public(root, &self.chain.last().map(Certificate::pem).unwrap_or_default())
+    }
+
+    /// As a TLS server takes it.
+    pub fn into_identity(self) -> Result<Identity, rustls::Error> {
+        let chain = self.chain.into_iter().map(Into::into).collect();
+        Ok(CertifiedKey::from_der(chain, self.key.into(), overt_tls::provider())?.into())
+    }
+}
+
+fn params(names: &[String]) -> Result<CertificateParams, rcgen::Error> {
+    let first = names.first().map_or("", String::as_str);
+    let mut params = server_params(first, CertificateParams::new(names)?.subject_alt_names)?;
+    params.not_before = (SystemTime::now() - BACKDATE).into();
+    params.not_after = params.not_before + VALIDITY;
+    Ok(params)
+}

@@ -1,0 +1,92 @@
+//! Who may use a route: the check against forged requests, the rate limit, and the tokens.
+
+use std::net::IpAddr;
+
+use overt_http::{Known, RequestHead, StatusCode};
+use overt_net::Host;
+use tokio::time::Instant;
+
+use super::rate::Rate;
+use super::route::{Role, Route};
+use crate::WatchSettings;
+use crate::message::CSRF_FIELD;
+use crate::server::http::{self, Failure};
+use crate::settings::Token;
+
+pub(in crate::server) struct Gate {
+    host: Host,
+    /// The greater role first.
+    tokens: [(Role, Option<Token>); 2],
+    writes: Rate,
+}
+
+impl Gate {
+    pub(in crate::server) fn new(settings: &WatchSettings, admin_token: Option<Token>) -> Self {
+        Self {
+            host: settings.host.clone(),
+            tokens: [(Role::Admin, admin_token), (Role::Reader, settings.read_token.clone())],
+            writes: Rate::new(settings.rate_limit),
+        }
+    }
+
+    pub(super) fn admit(
+        &self,
+        client: IpAddr,
+        request: &RequestHead,
+        route: &Route<'_>,
+    ) -> Result<(), Failure> {
+        if route.is_write() {
+            // This comes first, so that another site's page cannot use up its visitor's allowance.
+            self.refuse_forgery(request)?;
+            self.writes.spend(client, Instant::now()).map_err(|wait| {
+                let seconds = wait.as_millis().div_ceil(1000).max(1);
+                Failure::new(
+                    StatusCode::TOO_MANY_REQUESTS,
+                    format!("too many writes from this address: try again in {seconds} s"),
+                )
+                .with("Retry-After", seconds.to_string())
+            })?;
+        }
+        match self.role_of(request) {
+            role if role >= route.role() => Ok(()),
+            Role::Anyone => Err(Failure::new(
+                StatusCode::UNAUTHORIZED,
+                "this route needs a valid token, as \"Authorization: Bearer TOKEN\"",
+            )
+            .with(Known::WwwAuthenticate.name(), "Bearer realm=\"overt watch\"")),
+            _ => Err(Failure::new(StatusCode::FORBIDDEN, "this route needs the admin token")),
+        }
+    }
+
+    fn refuse_forgery(&self, request: &RequestHead) -> Result<(), Failure> {
+        if request.fields.named(CSRF_FIELD).is_none_or(<[u8]>::is_empty) {
+            return Err(Failure::new(
+                StatusCode::FORBIDDEN,
+                format!("a write needs the field {CSRF_FIELD}, with any value"),
+            ));
+        }
+        let own = http::target_of(request).filter(|target| target.host == self.host);
+        match request.fields.all_named("Origin").count() {
+            0 => Ok(()),
+            1 if own.is_some() && http::origin_of(request) == own => Ok(()),
+            _ => Err(Failure::new(
+                StatusCode::FORBIDDEN,
+                format!("only this server's own pages may write, under the name {}", self.host),
+            )),
+        }
+    }
+
+    fn role_of(&self, request: &RequestHead) -> Role {
+        let field = request
+            .fields
+            .get(Known::Authorization)
+            .and_then(|value| value.split_at_checked("Bearer ".len()));
+        let guess = field
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
+            .unwrap_or_default()
+            .1
+            .trim_ascii();
+        let held = self.tokens.iter().find(|(_, token)| token.as_ref().is_some_and(|token| token.is(guess)));
+        held.map_or(Role::Anyone, |(role, _)| *role)
+    }
+}

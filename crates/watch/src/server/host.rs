@@ -1,0 +1,156 @@
+//! A test host: it answers one `GET /` with what it saw, stores its capture, and closes.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use overt_http::{Method, RequestHead, StatusCode};
+use overt_net::{Name, Stream};
+use overt_store::reports::Test;
+use serde::Serialize;
+use tokio::time::{Instant, timeout_at};
+
+use super::http::{self, Failure, Reply};
+use super::record::Record;
+use super::{Arrival, Ends, Server, tls};
+use crate::Hash;
+use crate::capture::{Headers, Tape};
+use crate::plan::{Site, Subtest, TLS_1_3};
+use crate::verdict::{Case, Evidence, Sighting, judge};
+
+/// The answer. A page cannot read the reports, so this tells it what its own connection shows.
+#[derive(Serialize)]
+struct Seen {
+    client_ip: IpAddr,
+    is_recorded: bool,
+    evidence: Vec<Evidence>,
+    #[serde(flatten)]
+    sighting: Sighting,
+}
+
+struct Visit<'a> {
+    server: &'a Server,
+    name: &'a Name,
+    tape: Arc<Tape>,
+    ends: Ends,
+    /// Of the certificate that is shown.
+    fingerprint: Hash,
+    subtest: Option<Subtest>,
+    test: Option<Test>,
+    is_recorded: bool,
+}
+
+pub(super) async fn serve(
+    server: &Server,
+    Arrival { stream, hello, tape, ends, deadline }: Arrival,
+    name: &Name,
+    site: Site,
+) {
+    let (subtest, test) = match &site {
+        Site::Subtest(id, subtest) => (Some(*subtest), find(server, id).await),
+        _ => (None, None),
+    };
+    let identity = match site {
+        Site::SelfSigned => server.untrusted.self_signed.clone(),
+        Site::UnknownRoot => server.untrusted.unknown_root.clone(),
+        _ => server.files.load().identity.clone(),
+    };
+    let max_tls_version = subtest.map_or(TLS_1_3, |subtest| subtest.max_tls_version);
+    let (Ok(certificate), Ok(connection)) = (
+        identity.certified().end_entity_cert(),
+        tls::connection(&hello, &identity, max_tls_version, Some(tape.clone())),
+    ) else {
+        return;
+    };
+    let is_recorded = subtest.is_some_and(|subtest| subtest.is_ipv6 == ends.client.is_ipv6())
+        && test.as_ref().is_some_and(|test| server.is_open(test));
+    let visit =
+        Visit { server, name, tape, ends, fingerprint: Hash::of(certificate), subtest, test, is_recorded };
+
+    let secured = timeout_at(deadline, visit.tape.handshake(stream, connection, max_tls_version)).await;
+    let mut stream = secured.ok().and_then(Result::ok);
+    if let Some(stream) = &mut stream {
+        visit.converse(stream, deadline).await;
+    }
+    // A client that waits for the close knows that the capture is in.
+    visit.store().await;
+    if let Some(stream) = stream {
+        stream.close().await;
+    }
+}
+
+async fn find(server: &Server, test_id: &str) -> Option<Test> {
+    let found = server
+        .reports
+        .read(test_id)
+        .await
+        .inspect_err(|error| tracing::error!(%error, "the database failed"));
+    found.ok().flatten().map(|report| report.test)
+}
+
+impl Visit<'_> {
+    async fn converse(&self, stream: &mut Stream, deadline: Instant) {
+        let request = match http::next_request(stream, deadline).await {
+            Ok(Some(request)) => request,
+            Ok(None) => return,
+            Err(failure) => return http::refuse_unread(stream, failure).await,
+        };
+        let answer = self.answer(&request.head);
+        let is_answered = answer.is_ok();
+        let mut reply = answer.unwrap_or_else(|failure| *failure.0);
+        reply.head.is_last = true;
+        if reply.send(&mut request.split(stream).1).await && is_answered {
+            self.tape.note_success();
+        }
+    }
+
+    fn answer(&self, request: &RequestHead) -> Result<Reply, Failure> {
+        if http::target_of(request).is_some_and(|target| target.host.name() != Some(self.name)) {
+            return Err(Failure::misdirected());
+        }
+        if request.path() != b"/" {
+            return Err(Failure::new(StatusCode::NOT_FOUND, "a test host serves GET / alone"));
+        }
+        if request.method != Method::GET {
+            return Err(Failure::new(StatusCode::METHOD_NOT_ALLOWED, "a test host serves GET / alone")
+                .with("Allow", "GET"));
+        }
+        let headers = Headers::of(&request.fields);
+        let too_large = || Failure::unreadable(&overt_http::Error::TooLarge(Headers::MAX_SIZE));
+        self.tape.note_request(Some(headers.ok_or_else(too_large)?));
+
+        let sighting =
+            Sighting { has_failed: false, ..Sighting::by_server(&self.tape.capture(), self.fingerprint) };
+        let verdict = judge(Case {
+            max_tls_version: self.subtest.map_or(0, |subtest| subtest.max_tls_version),
+            user_agent: self.test.as_ref().map_or("", |test| &test.user_agent),
+            server: std::slice::from_ref(&sighting),
+            ..Case::default()
+        });
+        let seen = Seen {
+            client_ip: self.ends.client.ip(),
+            is_recorded: self.is_recorded,
+            evidence: verdict.evidence,
+            sighting,
+        };
+        let reply = Reply::json(StatusCode::OK, &seen);
+        // An interceptor may put its user's name in the request, which no other site's page is to learn.
+        let is_own_page =
+            http::origin_of(request).is_some_and(|origin| origin.host == self.server.settings.host);
+        Ok(match request.fields.named("Origin").filter(|_| is_own_page) {
+            Some(origin) => reply.with("Access-Control-Allow-Origin", origin),
+            None => reply,
+        })
+    }
+
+    async fn store(self) {
+        let (Some(test), Some(subtest), true) = (&self.test, self.subtest, self.is_recorded) else { return };
+        let record = Record {
+            ends: Some(self.ends),
+            certificate_sha256: self.fingerprint,
+            capture: self.tape.capture(),
+        };
+        if let Err(error) = self.server.add_own_capture(&test.test_id, subtest, record).await {
+            tracing::error!(%error, "a capture was not stored");
+        }
+    }
+}

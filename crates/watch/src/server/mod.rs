@@ -1,0 +1,138 @@
+//! `overt watch`: one TLS port, on which the SNI picks the API or a test host.
+
+mod api;
+mod files;
+mod host;
+mod http;
+mod listen;
+mod pages;
+mod record;
+mod start;
+mod tls;
+
+use std::convert::Infallible;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use overt_http::StatusCode;
+use overt_net::{Host, Seats, Stream};
+use overt_store::reports::{Reports, Test};
+use overt_tls::{ClientHello, Opening};
+use serde::{Deserialize, Serialize};
+pub use start::{Reloader, StartError, Trial, Watch};
+use tokio::time::{Instant, timeout_at};
+
+use self::http::Failure;
+use crate::WatchSettings;
+use crate::capture::Tape;
+use crate::clock::Time;
+use crate::plan::Site;
+
+/// Open at once. Further ones wait to be accepted.
+const MAX_CONNECTIONS: usize = 2048;
+/// A school behind one address needs this many. Further ones are closed.
+const MAX_PER_NETWORK: usize = 256;
+/// For a handshake and the first request's head together, and for each later head.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Everything that connections share.
+struct Server {
+    settings: WatchSettings,
+    data_dir: PathBuf,
+    /// The port of the first listener.
+    port: u16,
+    files: ArcSwap<files::Files>,
+    untrusted: tls::Untrusted,
+    gate: api::Gate,
+    seats: Seats,
+    reports: Reports,
+}
+
+/// The addresses of a connection.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+struct Ends {
+    client: SocketAddr,
+    server: SocketAddr,
+}
+
+/// A connection whose hello has come.
+struct Arrival {
+    stream: Stream,
+    hello: ClientHello,
+    tape: Arc<Tape>,
+    ends: Ends,
+    deadline: Instant,
+}
+
+impl Server {
+    async fn serve(self: Arc<Self>, stream: Stream, client: IpAddr) {
+        let (Ok(_seat), Some(ends)) = (self.seats.take(network_of(client)), Ends::of(&stream)) else {
+            return;
+        };
+        let (deadline, (tape, mut stream)) =
+            (Instant::now() + PATIENCE, Tape::record(stream, client.is_ipv6()));
+        let hello = loop {
+            match Opening::read(stream.reader().bytes()) {
+                Ok(Opening::Tls(hello)) => break hello,
+                Ok(Opening::NotTls) => {
+                    http::refuse_unread(
+                        &mut stream,
+                        Failure::new(StatusCode::BAD_REQUEST, "this port speaks TLS: use https://"),
+                    )
+                    .await;
+                    return stream.close().await;
+                }
+                Ok(Opening::Incomplete)
+                    if matches!(timeout_at(deadline, stream.reader().fill()).await, Ok(Ok(1..))) => {}
+                Ok(Opening::Incomplete) | Err(_) => return,
+            }
+        };
+        let (name, arrival) = (
+            hello.server_name.as_ref().and_then(Host::name).cloned(),
+            Arrival { stream, hello, tape, ends, deadline },
+        );
+        match (Site::of(name.as_ref(), &self.settings), &name) {
+            (Site::Api, _) | (_, None) => api::serve(&self, arrival).await,
+            (site, Some(name)) => host::serve(&self, arrival, name, site).await,
+        }
+    }
+
+    /// Whether `test` still takes captures and comments.
+    fn is_open(&self, test: &Test) -> bool {
+        let (now, WatchSettings { max_age, max_idle, .. }) = (Time::now(), &self.settings);
+        test.is_pending
+            && Time(test.created_at) > now.earlier_by(max_age.0)
+            && Time(test.updated_at) > now.earlier_by(max_idle.0)
+    }
+
+    /// Deletes tests as they pass `keep`.
+    async fn expire(&self) -> Infallible {
+        let keep = self.settings.keep.0;
+        loop {
+            match self.reports.expire(Time::now().earlier_by(keep).0).await {
+                Ok(0) => {}
+                Ok(tests) => tracing::info!(tests, "old tests deleted"),
+                Err(error) => tracing::warn!(%error, "old tests cannot be deleted"),
+            }
+            tokio::time::sleep((keep / 10).clamp(Duration::from_millis(100), Duration::from_secs(60))).await;
+        }
+    }
+}
+
+impl Ends {
+    fn of(stream: &Stream) -> Option<Self> {
+        let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+        Some(Self { client: plain(stream.peer_address()?), server: plain(stream.local_address()?) })
+    }
+}
+
+/// Whom limits count against. One IPv6 subscriber has a whole /64.
+fn network_of(client: IpAddr) -> IpAddr {
+    match client {
+        IpAddr::V6(address) if !address.is_loopback() => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+        _ => client,
+    }
+}

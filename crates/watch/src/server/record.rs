@@ -1,0 +1,129 @@
+//! Storing a capture, and judging its subtest again.
+
+use overt_store::Error;
+use overt_store::reports::{self, Outcome, Report};
+use serde::{Deserialize, Serialize};
+
+use super::{Ends, Server};
+use crate::Hash;
+use crate::capture::Capture;
+use crate::clock::Time;
+use crate::plan::Subtest;
+use crate::verdict::{Case, Evidence, Sighting, judge};
+
+/// Of the server's own, for one subtest.
+const MAX_CAPTURES: usize = 16;
+
+/// A capture as it is stored, so its fields never change.
+#[derive(Deserialize, Serialize)]
+pub(super) struct Record {
+    /// A client's capture has none.
+    pub(super) ends: Option<Ends>,
+    /// What the server showed, or was showing when the client's capture came.
+    pub(super) certificate_sha256: Hash,
+    pub(super) capture: Capture,
+}
+
+impl Record {
+    pub(super) fn is_clients(&self) -> bool {
+        self.ends.is_none()
+    }
+
+    fn sighting(&self) -> Sighting {
+        if self.is_clients() {
+            Sighting::by_client(&self.capture)
+        } else {
+            Sighting::by_server(&self.capture, self.certificate_sha256)
+        }
+    }
+}
+
+/// One subtest of a test that is being changed.
+pub(super) struct Dossier<'a> {
+    report: Report<'a>,
+    subtest: Subtest,
+    records: Vec<Record>,
+    is_dropping: bool,
+}
+
+impl Server {
+    /// Takes a connection that began while its test was open.
+    pub(super) async fn add_own_capture(
+        &self,
+        test_id: &str,
+        subtest: Subtest,
+        record: Record,
+    ) -> Result<(), Error> {
+        let Some(report) = self.reports.edit(test_id).await? else { return Ok(()) };
+        let is_open = self.is_open(&report.test);
+        let mut dossier = Dossier::open(report, subtest).await?;
+        if !is_open {
+            // No other late connection may touch the verdict, or an interceptor could hold one open to clear itself.
+            let client = dossier.client().map(Record::sighting);
+            if client.is_none_or(|client| client.is_session_of(&record.sighting()) != Some(true)) {
+                return Ok(());
+            }
+            dossier.is_dropping = true;
+        } else if dossier.records.iter().filter(|record| !record.is_clients()).count() < MAX_CAPTURES {
+            dossier.add(record).await?;
+        } else {
+            dossier.is_dropping = true;
+        }
+        dossier.save().await.map(drop)
+    }
+}
+
+impl<'a> Dossier<'a> {
+    pub(super) async fn open(mut report: Report<'a>, subtest: Subtest) -> Result<Self, Error> {
+        Ok(Self { records: report.captures(subtest.number).await?, report, subtest, is_dropping: false })
+    }
+
+    pub(super) fn client(&self) -> Option<&Record> {
+        self.records.iter().find(|record| record.is_clients())
+    }
+
+    pub(super) async fn add(&mut self, record: Record) -> Result<(), Error> {
+        self.report.add_capture(self.subtest.number, &record, Time::now().0).await?;
+        self.records.push(record);
+        Ok(())
+    }
+
+    /// Judges the subtest, and so the test, and commits.
+    pub(super) async fn save(mut self) -> Result<reports::Subtest, Error> {
+        let (number, mut others) = (self.subtest.number, self.report.subtests().await?);
+        let earlier = others.extract_if(.., |other| other.number == number).next();
+        let has_dropped = self.is_dropping || earlier.is_some_and(|earlier| earlier.has_dropped);
+        let server: Vec<_> =
+            self.records.iter().filter(|record| !record.is_clients()).map(Record::sighting).collect();
+        let verdict = judge(Case {
+            max_tls_version: self.subtest.max_tls_version,
+            user_agent: &self.report.test.user_agent,
+            client: self.client().map(Record::sighting).as_ref(),
+            server: &server,
+            has_dropped,
+            certificate: self.client().map(|record| record.certificate_sha256),
+        });
+        let judged = reports::Subtest {
+            number,
+            actual_tls_version: verdict.actual_tls_version,
+            has_failed: verdict.has_failed,
+            has_dropped,
+            evidence: verdict.evidence.iter().map(|evidence| evidence.word().into()).collect(),
+        };
+        self.report.put_subtest(&judged).await?;
+
+        let all = || others.iter().chain([&judged]);
+        self.report.test.has_failed = all().any(|subtest| subtest.has_failed);
+        self.report.test.outcome = all().map(outcome_of).max().unwrap_or_default();
+        self.report.save().await.map(|()| judged)
+    }
+}
+
+fn outcome_of(subtest: &reports::Subtest) -> Outcome {
+    match &subtest.evidence[..] {
+        [] if subtest.has_failed => Outcome::Failed,
+        [] => Outcome::Ok,
+        words if words.iter().any(|word| word == Evidence::Downgrade.word()) => Outcome::Downgraded,
+        _ => Outcome::Mitm,
+    }
+}

@@ -1,0 +1,11 @@
+//! `overt watch`, `overt probe` and the pages.
+
+mod api;
+mod client;
+mod hosts;
+mod middlebox;
+mod openapi;
+mod probe;
+mod running;
+mod server;
+mod tools;
