@@ -12,7 +12,8 @@ const LAST_WORDS: Duration = Duration::from_secs(1);
 /// A multiplexed stream's reset discards what its connection has not yet sent, so it follows after this long.
 const HEAD_START: Duration = Duration::from_millis(25);
 /// What a stalled relay holds, where one connection can have a hundred of them.
-const MULTIPLEXED_READ: usize = 64 << 10;
+/// With its framing, it still fits one segment of 64 KiB.
+const MULTIPLEXED_READ: usize = 60 << 10;
 
 /// Relays until both directions have ended, counting the bytes from `near` and those to it.
 ///

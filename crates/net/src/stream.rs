@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use crate::{Buffer, lock};
 
 /// Writes shorter than this are gathered, since a copy costs less than a system call or a TLS record.
-const GATHER_BELOW: usize = 16 << 10;
+const GATHER_BELOW: usize = 12 << 10;
 /// How long a closing connection is read from, so that a reset does not destroy its last answer.
 const LINGER: Duration = Duration::from_secs(30);
 /// The silence that ends that wait sooner.
@@ -283,10 +283,16 @@ impl Writer<'_> {
         poll_fn(|cx| lock(self.transport).poll_settle(cx))
     }
 
+    /// Whether `data` is worth copying into the queue, to be sent with what follows.
+    #[inline]
+    pub fn is_small(data: &[u8]) -> bool {
+        data.len() < GATHER_BELOW
+    }
+
     /// Queues `data` if it is small, and there is room.
     #[inline]
     fn gather(&mut self, data: &[u8]) -> bool {
-        let is_gathered = data.len() < GATHER_BELOW && self.buffer.bytes().len() + data.len() <= Buffer::SIZE;
+        let is_gathered = Self::is_small(data) && self.buffer.bytes().len() + data.len() <= Buffer::SIZE;
         if is_gathered {
             self.queue().extend_from_slice(data);
         }

@@ -26,7 +26,10 @@ async function run(subtest) {
   const seen = await fetch(url, { credentials: "omit", redirect: "error", signal: AbortSignal.timeout(PATIENCE_MS) })
     .then((response) => response.json())
     .catch(() => null);
-  return { subtest, begin, end: new Date(), seen: Array.isArray(seen?.evidence) ? seen : null };
+  // A connection that came in the other family did not test this one, though any evidence in it still holds.
+  const counts = Array.isArray(seen?.evidence) &&
+    (seen.evidence.length > 0 || String(seen.client_ip).includes(":") === subtest.is_ipv6);
+  return { subtest, begin, end: new Date(), seen: counts ? seen : null };
 }
 
 /**

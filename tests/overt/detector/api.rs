@@ -79,7 +79,7 @@ fn only_the_admin_deletes_and_no_near_miss_reads() {
         let answer = server.call("GET /tests", &format!("Authorization: {value}\r\n"), "");
         assert_eq!(
             (answer.status(), answer.field("www-authenticate")),
-            (401, Some("Bearer realm=\"overt watch\"")),
+            (401, Some(r#"Bearer realm="overt watch", error="invalid_token""#)),
             "{value}"
         );
     }
@@ -139,7 +139,7 @@ fn wrong_input_is_refused_by_name_and_uses_nothing_up() {
         (with("/frames/0/time", json!("2026-01-31")), "frames[0].time"),
         (with("/frames", json!(null)), "frames"),
         (with("/max_tls_version", json!(770)), "max_tls_version"),
-        (with("/actual_tls_version", json!(-1)), "actual_tls_version"),
+        (with("/actual_tls_version", json!(1)), "actual_tls_version"),
         (with("/has_failed", json!("x".repeat(9000))), "has_failed"),
         (test.post(&json!({})), "begin_time"),
         (test.patch(json!({"is_mitm": false})), "is_mitm"),

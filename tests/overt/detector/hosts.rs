@@ -192,3 +192,17 @@ fn frames_that_are_not_tls_are_stored_up_to_the_limit_and_show_nothing() {
             .eq(["CLIENT_RANDOM "])
     );
 }
+
+#[test]
+fn a_claim_with_no_frames_or_a_shared_key_log_is_no_evidence() {
+    let server = Watch::start(json!({}));
+    let test = server.test();
+    let [mut shared, mut bare] = [1, 3].map(|number| Client::visit(&test, number).result());
+    shared["key_log"] =
+        json!(shared["key_log"].as_str().unwrap().to_owned() + &bare["key_log"].as_str().unwrap().repeat(9));
+    (bare["frames"], bare["key_log"], bare["actual_tls_version"]) = (json!([]), json!(""), json!(771));
+    assert_eq!(
+        [shared, bare].map(|result| test.post(&result).json()["evidence"].take()),
+        [json!([]), json!([])]
+    );
+}

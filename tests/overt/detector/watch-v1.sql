@@ -1,9 +1,8 @@
 -- A watch.db of schema version 1, with one intercepted subtest. It never changes.
-PRAGMA foreign_keys = OFF;
 BEGIN TRANSACTION;
 CREATE TABLE captures (
     id INTEGER PRIMARY KEY,
-    test BIGINT NOT NULL REFERENCES tests ON DELETE CASCADE,
+    test BIGINT NOT NULL,
     number BIGINT NOT NULL,
     created_at BIGINT NOT NULL,
     record TEXT NOT NULL
@@ -19,7 +18,7 @@ INSERT INTO "outcomes" VALUES('ok',0);
 CREATE TABLE schema_versions (component TEXT PRIMARY KEY, version BIGINT NOT NULL);
 INSERT INTO "schema_versions" VALUES('watch',1);
 CREATE TABLE subtests (
-    test BIGINT NOT NULL REFERENCES tests ON DELETE CASCADE,
+    test BIGINT NOT NULL,
     number BIGINT NOT NULL,
     actual_tls_version BIGINT NOT NULL,
     has_failed BIGINT NOT NULL,
@@ -53,7 +52,9 @@ CREATE TRIGGER count_update AFTER UPDATE OF outcome ON tests WHEN OLD.outcome <>
     UPDATE outcomes SET tests = tests - 1 WHERE outcome = OLD.outcome;
     UPDATE outcomes SET tests = tests + 1 WHERE outcome = NEW.outcome;
 END;
-CREATE TRIGGER count_delete AFTER DELETE ON tests BEGIN
+CREATE TRIGGER clear_deleted AFTER DELETE ON tests BEGIN
+    DELETE FROM subtests WHERE test = OLD.id;
+    DELETE FROM captures WHERE test = OLD.id;
     UPDATE outcomes SET tests = tests - 1 WHERE outcome = OLD.outcome;
 END;
 COMMIT;

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
-use overt_net::{Buffer, Stream, lock};
+use overt_net::{Buffer, Stream, Writer, lock};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 #[derive(Clone)]
@@ -51,6 +51,10 @@ impl AsyncRead for Corked {
 impl AsyncWrite for Corked {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
         let mut stream = lock(&self.0.stream);
+        if !Writer::is_small(data) {
+            // TLS takes it with no system call, which spares a copy.
+            return Pin::new(&mut *stream).poll_write(cx, data);
+        }
         let mut writer = stream.writer();
         if writer.queue().len() >= Buffer::SIZE {
             ready!(pin!(writer.flush()).poll(cx))?;

@@ -31,8 +31,13 @@ impl KeyLog {
     }
 
     /// A hash of each secret. Two ends can compare these without showing the secrets.
-    pub(crate) fn hashes(&self) -> Vec<Hash> {
-        self.0.iter().map(|line| Hash::of(&line.secret)).collect()
+    ///
+    /// A log that is full may have lost the lines of the connection with `client_random`, so its others do not count.
+    pub(crate) fn hashes(&self, client_random: Option<&[u8; 32]>) -> Vec<Hash> {
+        let counts = |line: &&Line| {
+            self.0.len() < MAX_LINES || client_random.is_some_and(|own| line.client_random == own)
+        };
+        self.0.iter().filter(counts).map(|line| Hash::of(&line.secret)).collect()
     }
 }
 

@@ -70,10 +70,13 @@ impl Probe {
         let caught: Vec<_> =
             caught.filter_map(|((subtest, visit), _)| Some((*subtest, visit.as_ref().ok()?))).collect();
         let delivering = async {
-            for visit in visits.iter().filter_map(|(_, visit)| visit.as_ref().ok()).filter(|_| self.uploads) {
-                api.upload(&test_id, &visit.capture).await?;
+            let mut uploaded = Ok(());
+            for visit in visits.iter().filter_map(|(_, visit)| visit.as_ref().ok()) {
+                if self.uploads && uploaded.is_ok() {
+                    uploaded = api.upload(&test_id, &visit.capture).await;
+                }
             }
-            api.finish(&test_id).await
+            uploaded.and(api.finish(&test_id).await)
         };
         let (delivered, interceptor) = join(delivering, self.examine(plan, &caught, &findings)).await;
 

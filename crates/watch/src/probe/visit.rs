@@ -63,9 +63,12 @@ impl Probe {
             Err(why) => Err(why),
         };
         let (capture, shown) = (tape.capture(), witness.shown());
-        // The probe has the certificate even where the frames hide it.
+        // The probe has the certificate even where the frames hide it. Unless its handshake finished, it may be damaged.
         let own = Sighting {
-            certificate_sha256: shown.as_ref().map(|shown| shown.fingerprint),
+            certificate_sha256: shown
+                .as_ref()
+                .filter(|_| capture.actual_tls_version != 0)
+                .map(|shown| shown.fingerprint),
             ..Sighting::by_client(&capture)
         };
         Ok(Visit { capture, shown, own, answer })

@@ -45,8 +45,8 @@ pub(super) async fn serve(
     name: &Name,
     site: Site,
 ) {
-    let (subtest, test) = match &site {
-        Site::Subtest(id, subtest) => (Some(*subtest), find(server, id).await),
+    let (subtest, found) = match &site {
+        Site::Subtest(id, subtest) => (Some(*subtest), find(server, id, *subtest).await),
         _ => (None, None),
     };
     let identity = match site {
@@ -62,7 +62,8 @@ pub(super) async fn serve(
         return;
     };
     let is_recorded = subtest.is_some_and(|subtest| subtest.is_ipv6 == ends.client.is_ipv6())
-        && test.as_ref().is_some_and(|test| server.is_open(test));
+        && found.as_ref().is_some_and(|(test, is_full)| server.is_open(test) && !is_full);
+    let test = found.map(|(test, _)| test);
     let visit =
         Visit { server, name, tape, ends, fingerprint: Hash::of(certificate), subtest, test, is_recorded };
 
@@ -71,20 +72,28 @@ pub(super) async fn serve(
     if let Some(stream) = &mut stream {
         visit.converse(stream, deadline).await;
     }
-    // A client that waits for the close knows that the capture is in.
+    // A client that was answered, and waits for the close, knows that the capture is in.
     visit.store().await;
     if let Some(stream) = stream {
         stream.close().await;
     }
 }
 
-async fn find(server: &Server, test_id: &str) -> Option<Test> {
-    let found = server
-        .reports
-        .read(test_id)
+/// The test, and whether the subtest is known to be full. Further connections then never wait to write.
+async fn find(server: &Server, test_id: &str, subtest: Subtest) -> Option<(Test, bool)> {
+    let finding = async {
+        let Some(mut report) = server.reports.read(test_id).await? else { return Ok(None) };
+        let is_full = report
+            .subtests()
+            .await?
+            .iter()
+            .any(|judged| judged.number == subtest.number && judged.has_dropped);
+        Ok(Some((report.test, is_full)))
+    };
+    finding
         .await
-        .inspect_err(|error| tracing::error!(%error, "the database failed"));
-    found.ok().flatten().map(|report| report.test)
+        .inspect_err(|error: &overt_store::Error| tracing::error!(%error, "the database failed"))
+        .ok()?
 }
 
 impl Visit<'_> {
@@ -134,8 +143,8 @@ impl Visit<'_> {
         };
         let reply = Reply::json(StatusCode::OK, &seen);
         // An interceptor may put its user's name in the request, which no other site's page is to learn.
-        let is_own_page =
-            http::origin_of(request).is_some_and(|origin| origin.host == self.server.settings.host);
+        let is_own_page = http::origin_of(request)
+            .is_some_and(|origin| http::is_own_host(&origin.host, &self.server.settings.host));
         Ok(match request.fields.named("Origin").filter(|_| is_own_page) {
             Some(origin) => reply.with("Access-Control-Allow-Origin", origin),
             None => reply,

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use overt_http::h1::{self, Request, ResponseWriter};
 use overt_http::{Error, Known, Length, RequestHead, Responder, ResponseHead, StatusCode, send_whole};
-use overt_net::{Stream, Target};
+use overt_net::{Host, Stream, Target};
 use serde::Serialize;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -126,4 +126,9 @@ pub(super) fn target_of(request: &RequestHead) -> Option<Target> {
 pub(super) fn origin_of(request: &RequestHead) -> Option<Target> {
     let origin = str::from_utf8(request.fields.named("Origin")?).ok()?;
     Target::parse(origin.strip_prefix("https://")?, Some(HTTPS_PORT)).ok()
+}
+
+/// Whether pages from `host` can be the server's own, whose name is `own`. A trial is also reached at a bare address.
+pub(super) fn is_own_host(host: &Host, own: &Host) -> bool {
+    host == own || matches!(host, Host::Address(address) if address.is_loopback())
 }

@@ -1,49 +1,65 @@
 //! What browsers always put in a hello, and what only proxies put in a request.
 
-use overt_tls::Offer;
-
+use super::sighting::Hello;
 use crate::capture::Headers;
 
 /// RFC 8449
 const RECORD_SIZE_LIMIT: u16 = 28;
+/// RFC 9345
+const DELEGATED_CREDENTIAL: u16 = 34;
 
-/// Fields that a proxy adds, in lower case. So does each name that begins with `x-forwarded-`.
-const PROXY_FIELDS: [&str; 10] = [
-    "client-ip",
-    "forwarded",
-    "true-client-ip",
-    "via",
-    "x-authenticated-user",
-    "x-bluecoat-via",
-    "x-client-ip",
-    "x-proxied-by",
-    "x-proxy-id",
-    "x-real-ip",
-];
+/// Fields in which a proxy names itself or its user, in lower case.
+const SIGNATURES: [&str; 5] = ["via", "x-authenticated-user", "x-bluecoat-via", "x-proxied-by", "x-proxy-id"];
+/// Fields in which it passes the client's address on, as is each that begins with `x-forwarded-`.
+const ADDRESSES: [&str; 5] = ["client-ip", "forwarded", "true-client-ip", "x-client-ip", "x-real-ip"];
 
-/// Chromium and Safari send GREASE, and Firefox a record size limit.
-///
-/// Either will do under any browser's name, since people make one browser pose as another.
-pub(super) fn may_have_sent(offer: &Offer) -> bool {
-    offer.has_grease || offer.extensions.contains(&RECORD_SIZE_LIMIT)
+/// A browser that is new enough for its hello to be known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Browser {
+    /// Chromium or Safari, which send GREASE.
+    Greasing,
+    Firefox,
 }
 
-/// Whether `user_agent` names a browser that is new enough to be sure of sending such a hello.
-pub(super) fn is_named_by(user_agent: &str) -> bool {
-    let is_since = |product: &str, oldest: u32| {
-        let version =
-            user_agent.split_once(product).and_then(|(_, rest)| rest.split('.').next()?.parse().ok());
-        version.is_some_and(|version: u32| version >= oldest)
-    };
-    let is_apple = ["(Macintosh;", "(iPhone;", "(iPad;"].iter().any(|system| user_agent.contains(system));
-    // Crawlers borrow a browser's name, and say so.
-    !user_agent.contains("compatible;")
-        && (is_since("Chrome/", 80) || is_since("Firefox/", 78) || (is_apple && is_since("Version/", 16)))
+impl Browser {
+    pub(super) fn named_by(user_agent: &str) -> Option<Self> {
+        let is_since = |product: &str, oldest: u32| {
+            let version =
+                user_agent.split_once(product).and_then(|(_, rest)| rest.split('.').next()?.parse().ok());
+            version.is_some_and(|version: u32| version >= oldest)
+        };
+        let is_apple = ["(Macintosh;", "(iPhone;", "(iPad;"].iter().any(|system| user_agent.contains(system));
+        // Crawlers borrow a browser's name, and say so.
+        if user_agent.contains("compatible;") {
+            None
+        } else if is_since("Chrome/", 80) || (is_apple && is_since("Version/", 16)) {
+            Some(Self::Greasing)
+        } else {
+            is_since("Firefox/", 78).then_some(Self::Firefox)
+        }
+    }
+
+    /// Any browser's hello will do under any one's name, since people make one pose as another.
+    pub(super) fn may_have_sent(self, hello: &Hello) -> bool {
+        is_some_browsers(hello) || (self == Self::Firefox && hello.extensions.contains(&RECORD_SIZE_LIMIT))
+    }
 }
 
+/// Firefox always sends a record size limit, but so does GnuTLS.
+pub(super) fn is_some_browsers(hello: &Hello) -> bool {
+    hello.has_grease
+        || [RECORD_SIZE_LIMIT, DELEGATED_CREDENTIAL].iter().all(|kind| hello.extensions.contains(kind))
+}
+
+pub(super) fn is_signed_by_a_proxy(headers: &Headers) -> bool {
+    headers.iter().any(|(name, _)| SIGNATURES.contains(&name.to_ascii_lowercase().as_str()))
+}
+
+/// Browser extensions add addresses too, so this is the weaker sign.
 pub(super) fn has_proxy_field(headers: &Headers) -> bool {
     let mut names = headers.iter().map(|(name, _)| name.to_ascii_lowercase());
-    names.any(|name| PROXY_FIELDS.contains(&name.as_str()) || name.starts_with("x-forwarded-"))
+    is_signed_by_a_proxy(headers)
+        || names.any(|name| ADDRESSES.contains(&name.as_str()) || name.starts_with("x-forwarded-"))
 }
 
 #[cfg(test)]
@@ -63,7 +79,7 @@ mod tests {
             ("curl/8.5.0", false),
             ("Chrome/", false),
         ] {
-            assert_eq!(is_named_by(user_agent), is_known, "{user_agent}");
+            assert_eq!(Browser::named_by(user_agent).is_some(), is_known, "{user_agent}");
         }
     }
 }

@@ -7,6 +7,7 @@ mod sighting;
 #[cfg(test)]
 mod tests;
 
+use browser::Browser;
 use serde::{Serialize, Serializer};
 pub(crate) use sighting::Sighting;
 
@@ -73,16 +74,20 @@ pub(crate) fn judge(case: Case<'_>) -> Verdict {
         .client
         .and_then(|client| case.server.iter().find(|seen| client.is_session_of(seen) == Some(true)));
     // Once a connection is known to have come straight from the client, the others were someone else's.
-    let direct = own.or_else(|| case.server.iter().find(|seen| case.is_browser(seen) == Some(true)));
-    let candidates = direct.map_or(case.server, std::slice::from_ref);
+    let direct = own.or_else(|| case.server.iter().find(|seen| case.is_straight_from_a_browser(seen)));
+    // So they may be if the client's own got nowhere, or was not kept.
+    let is_own_missing = case
+        .client
+        .is_some_and(|client| client.was_unanswered() || (case.has_dropped && client.hello.is_some()));
+    let candidates = direct.map_or(if is_own_missing { &[] } else { case.server }, std::slice::from_ref);
     let suspects: Vec<_> = candidates.iter().filter(|seen| direct.is_none() && !seen.has_failed).collect();
 
     let signs = [
         (Evidence::Keys, case.has_foreign_keys()),
-        (Evidence::Certificate, case.has_foreign_certificate()),
+        (Evidence::Certificate, own.is_none() && case.has_foreign_certificate()),
         (Evidence::Downgrade, own.is_none() && case.is_downgraded(&suspects)),
         (Evidence::Headers, suspects.iter().any(|seen| case.has_changed_request(seen))),
-        (Evidence::UserAgent, candidates.iter().any(|seen| case.is_browser(seen) == Some(false))),
+        (Evidence::UserAgent, candidates.iter().any(|seen| case.is_false_browser(seen))),
     ];
     let versions = candidates.iter().chain(case.client).map(|seen| seen.actual_tls_version);
     Verdict {
@@ -95,7 +100,7 @@ pub(crate) fn judge(case: Case<'_>) -> Verdict {
 impl Case<'_> {
     fn has_foreign_keys(&self) -> bool {
         let is_comparable = !self.server.is_empty() && !self.has_dropped;
-        let client = self.client.filter(|client| is_comparable && client.was_answered());
+        let client = self.client.filter(|client| is_comparable && !client.was_unanswered());
         client.is_some_and(|client| self.server.iter().all(|seen| client.is_session_of(seen) == Some(false)))
     }
 
@@ -115,17 +120,28 @@ impl Case<'_> {
 
     /// Where the client has not said what it sent, only a proxy's own marks can tell.
     fn has_changed_request(&self, seen: &Sighting) -> bool {
-        let sent =
-            self.client.and_then(|client| client.request_headers.as_ref()).filter(|_| !self.has_dropped);
+        let sent = self.client.and_then(|client| client.request_headers.as_ref());
         let received = seen.request_headers.as_ref();
         received.is_some_and(|received| {
             sent.map_or_else(|| browser::has_proxy_field(received), |sent| sent != received)
         })
     }
 
-    /// Whether a connection's hello fits the browser that both its request and the test name, if they do name one.
-    fn is_browser(&self, seen: &Sighting) -> Option<bool> {
-        let names = [self.user_agent, seen.request_headers.as_ref()?.user_agent()?];
-        names.into_iter().all(browser::is_named_by).then_some(seen.hello.as_ref()?.is_like_a_browser)
+    fn is_false_browser(&self, seen: &Sighting) -> bool {
+        self.browser_of(seen)
+            .zip(seen.hello.as_ref())
+            .is_some_and(|(browser, hello)| !browser.may_have_sent(hello))
+    }
+
+    fn is_straight_from_a_browser(&self, seen: &Sighting) -> bool {
+        self.browser_of(seen).is_some()
+            && seen.hello.as_ref().is_some_and(browser::is_some_browsers)
+            && !seen.request_headers.as_ref().is_some_and(browser::is_signed_by_a_proxy)
+    }
+
+    /// The browser that a connection's request names, in a test that a browser made.
+    fn browser_of(&self, seen: &Sighting) -> Option<Browser> {
+        Browser::named_by(self.user_agent)
+            .and(Browser::named_by(seen.request_headers.as_ref()?.user_agent()?))
     }
 }

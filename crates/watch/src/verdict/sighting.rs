@@ -3,7 +3,6 @@
 use overt_tls::{Answer, Offer};
 use serde::{Deserialize, Serialize};
 
-use super::browser;
 use crate::Hash;
 use crate::capture::{Capture, Headers};
 
@@ -27,11 +26,12 @@ pub(crate) struct Hello {
     pub(crate) max_tls_version: u16,
     pub(crate) cipher_suites: Vec<u16>,
     pub(crate) ja4: String,
-    pub(crate) is_like_a_browser: bool,
+    pub(crate) extensions: Vec<u16>,
+    pub(crate) has_grease: bool,
 }
 
 impl Sighting {
-    /// Of a client's capture. What its frames show beats what it claims.
+    /// Of a client's capture. Its version is the one that its frames show, whatever it claims.
     pub(crate) fn by_client(capture: &Capture) -> Self {
         Self::of(capture, false)
     }
@@ -43,20 +43,22 @@ impl Sighting {
 
     fn of(capture: &Capture, is_server: bool) -> Self {
         let answer = Answer::read(&capture.frames.joined(!is_server));
+        let offer = Offer::read(&capture.frames.joined(is_server));
         let is_secured = capture.actual_tls_version != 0 || !capture.has_failed;
         let version = answer.as_ref().filter(|_| is_secured).map(|answer| answer.version);
         Self {
-            actual_tls_version: version.unwrap_or(capture.actual_tls_version),
+            actual_tls_version: version.unwrap_or(0),
             has_failed: capture.has_failed,
-            hello: Offer::read(&capture.frames.joined(is_server)).map(|offer| Hello {
+            secret_hashes: capture.key_log.hashes(offer.as_ref().map(|offer| &offer.random)),
+            hello: offer.map(|offer| Hello {
                 random: Hash(offer.random),
                 max_tls_version: offer.version,
                 ja4: offer.ja4(),
-                is_like_a_browser: browser::may_have_sent(&offer),
+                has_grease: offer.has_grease,
+                extensions: offer.extensions,
                 cipher_suites: offer.suites,
             }),
             server_random: answer.as_ref().map(|answer| Hash(answer.random)),
-            secret_hashes: capture.key_log.hashes(),
             certificate_sha256: answer.and_then(|answer| answer.certificate).map(|der| Hash::of(&der)),
             request_headers: capture.request_headers.clone(),
         }
@@ -71,15 +73,20 @@ impl Sighting {
             self.server_random.map(|received| server.server_random == Some(received)),
             have_secrets.then(|| self.shares_a_secret_with(server)),
         ];
-        agreements.into_iter().flatten().reduce(|all, agrees| all && agrees)
+        // Damage on the way changes one of these and breaks the handshake. An interceptor changes them all.
+        let is_broken = self.has_failed && self.actual_tls_version == 0;
+        agreements
+            .into_iter()
+            .flatten()
+            .reduce(|so_far, agrees| if is_broken { so_far || agrees } else { so_far && agrees })
     }
 
     pub(crate) fn shares_a_secret_with(&self, other: &Self) -> bool {
         self.secret_hashes.iter().any(|hash| other.secret_hashes.contains(hash))
     }
 
-    /// Whether anyone answered this client's hello.
-    pub(super) fn was_answered(&self) -> bool {
-        self.server_random.is_some() || !self.secret_hashes.is_empty() || self.actual_tls_version != 0
+    /// Whether this client failed before anyone had answered its hello.
+    pub(super) fn was_unanswered(&self) -> bool {
+        self.has_failed && self.server_random.is_none() && self.secret_hashes.is_empty()
     }
 }

@@ -18,7 +18,8 @@ fn session(id: u8) -> Sighting {
         max_tls_version: TLS_1_3,
         cipher_suites: vec![],
         ja4: String::new(),
-        is_like_a_browser: false,
+        extensions: vec![],
+        has_grease: false,
     };
     Sighting {
         actual_tls_version: TLS_1_3,
@@ -40,7 +41,7 @@ fn old(id: u8) -> Sighting {
 }
 
 fn browser(sighting: Sighting) -> Sighting {
-    let hello = sighting.hello.clone().map(|hello| Hello { is_like_a_browser: true, ..hello });
+    let hello = sighting.hello.clone().map(|hello| Hello { has_grease: true, ..hello });
     asking(Sighting { hello, ..sighting }, &[("User-Agent", CHROME), ("X-Forwarded-For", "an extension's")])
 }
 
@@ -75,14 +76,14 @@ fn any_one_difference_makes_it_another_session() {
 #[test]
 fn keys_are_not_held_against_a_record_that_may_be_missing() {
     assert_eq!(evidence(Some(session(1)), &[]), []);
-    let (client, scouts) = (asking(session(1), &[("A", "1")]), [asking(session(2), &[("B", "2")])]);
+    let (client, scouts) = (asking(session(1), &[("A", "1")]), [asking(old(2), &[("Via", "2")])]);
     assert_eq!(judge(Case { has_dropped: true, ..case(Some(&client), &scouts) }).evidence, []);
 }
 
 #[test]
 fn a_hello_that_nobody_answered_is_a_failure_and_no_more() {
     let cut = Sighting { hello: session(1).hello, has_failed: true, ..Sighting::default() };
-    let verdict = judge(case(Some(&cut), &[session(2), Sighting { has_failed: true, ..old(3) }]));
+    let verdict = judge(case(Some(&cut), &[old(2), Sighting { has_failed: true, ..old(3) }]));
     assert_eq!((verdict.evidence, verdict.has_failed), (vec![], true));
 }
 
@@ -121,6 +122,37 @@ fn a_browsers_name_on_another_programs_hello_shows_only_in_a_browsers_test() {
     assert_eq!(evidence(None, &posing), [UserAgent]);
     assert_eq!(judge(Case { user_agent: "overt/1", ..case(None, &posing) }).evidence, []);
     assert_eq!(evidence(None, &[asking(session(2), &[("User-Agent", "curl/8")])]), []);
+}
+
+#[test]
+fn a_hello_that_is_only_somewhat_like_a_browsers_excuses_nothing() {
+    let under = |name: &str, extensions: &[u16], sighting: Sighting| {
+        let hello = sighting.hello.clone().map(|hello| Hello { extensions: extensions.into(), ..hello });
+        evidence(None, &[asking(Sighting { hello, ..sighting }, &[("User-Agent", name)])])
+    };
+    assert_eq!(under(CHROME, &[28], old(1)), [Downgrade, UserAgent]);
+    assert_eq!(under("Firefox/128.0", &[28], old(1)), [Downgrade]);
+    assert_eq!(under("Firefox/128.0", &[], session(1)), [UserAgent]);
+    assert_eq!(under(CHROME, &[28, 34], old(1)), []);
+    assert_eq!(
+        evidence(None, &[asking(browser(session(1)), &[("User-Agent", CHROME), ("Via", "box")])]),
+        [Headers]
+    );
+}
+
+#[test]
+fn a_handshake_that_was_damaged_is_a_failure_but_one_that_was_replaced_is_not() {
+    let broken = |id| Sighting {
+        has_failed: true,
+        actual_tls_version: 0,
+        certificate_sha256: Some(Hash([9; 32])),
+        ..session(id)
+    };
+    assert_eq!(
+        evidence(Some(Sighting { server_random: session(1).server_random, ..broken(2) }), &[session(1)]),
+        []
+    );
+    assert_eq!(evidence(Some(broken(2)), &[session(1)]), [Keys, Certificate]);
 }
 
 fn strangers() -> impl Strategy<Value = Vec<Sighting>> {

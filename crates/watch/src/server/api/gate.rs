@@ -53,7 +53,14 @@ impl Gate {
                 StatusCode::UNAUTHORIZED,
                 "this route needs a valid token, as \"Authorization: Bearer TOKEN\"",
             )
-            .with(Known::WwwAuthenticate.name(), "Bearer realm=\"overt watch\"")),
+            .with(
+                Known::WwwAuthenticate.name(),
+                if request.fields.has(Known::Authorization) {
+                    r#"Bearer realm="overt watch", error="invalid_token""#
+                } else {
+                    r#"Bearer realm="overt watch""#
+                },
+            )),
             _ => Err(Failure::new(StatusCode::FORBIDDEN, "this route needs the admin token")),
         }
     }
@@ -65,7 +72,8 @@ impl Gate {
                 format!("a write needs the field {CSRF_FIELD}, with any value"),
             ));
         }
-        let own = http::target_of(request).filter(|target| target.host == self.host);
+        let own = http::target_of(request)
+            .filter(|target| target.host == self.host || target.host.name().is_none());
         match request.fields.all_named("Origin").count() {
             0 => Ok(()),
             1 if own.is_some() && http::origin_of(request) == own => Ok(()),

@@ -60,6 +60,9 @@ pub(super) async fn upload(server: &Server, id: &str, body: &[u8]) -> Answer {
     let capture: Capture = parse(body)?;
     let subtest = Subtest::with(capture.max_tls_version, capture.is_ipv6);
     let subtest = subtest.ok_or_else(|| wrong("max_tls_version", "expected 771 or 772"))?;
+    if !matches!(capture.actual_tls_version, 0 | 768..=772) {
+        return Err(wrong("actual_tls_version", "expected 0, or from 768 to 772"));
+    }
     let mut dossier = Dossier::open(change(server, id).await?, subtest).await?;
     if dossier.client().is_some() {
         return Err(Failure::new(
