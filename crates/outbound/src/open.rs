@@ -136,7 +136,8 @@ impl Outbound {
         opened
     }
 
-    pub(crate) async fn connect(
+    /// The same as [`open`](Self::open), for a connection that is never pooled.
+    pub async fn connect(
         &self,
         route: &Route,
         needs_http1: bool,

@@ -57,6 +57,11 @@ impl Url {
         format!("{}://{}", self.url.scheme(), &self.url[Position::BeforeHost..Position::AfterQuery])
     }
 
+    /// Whether it is a scheme, a host and a port, and nothing more.
+    pub fn is_bare(&self) -> bool {
+        self.login().is_none() && matches!(&self.url[Position::BeforePath..], "" | "/")
+    }
+
     /// The host and port.
     pub fn target(&self) -> &Target {
         &self.target

@@ -7,9 +7,12 @@ use overt_net::Cidr;
 use crate::refusal::Refusal;
 
 /// Whether `client` is in `access.clients`.
+pub fn is_allowed(client: IpAddr, allowed: &[Cidr]) -> bool {
+    if allowed.is_empty() { is_nearby(client) } else { Cidr::any_holds(allowed, client) }
+}
+
 pub(crate) fn check(client: IpAddr, allowed: &[Cidr]) -> Result<(), Refusal> {
-    let is_allowed = if allowed.is_empty() { is_nearby(client) } else { Cidr::any_holds(allowed, client) };
-    if is_allowed { Ok(()) } else { Err(Refusal::client_not_allowed(client)) }
+    if is_allowed(client, allowed) { Ok(()) } else { Err(Refusal::client_not_allowed(client)) }
 }
 
 fn is_nearby(client: IpAddr) -> bool {

@@ -30,6 +30,8 @@ mod stats;
 mod tunnel;
 mod watchdog;
 
+pub use admission::is_allowed;
+pub use exchange::held::{MAX_HOLD, rewrite_apart};
 pub use login::{Logins, Password};
 pub use management::{Caller, Management};
 pub use pins::Pins;

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
 use overt_console::settings::{Dashboard, Routes};
-use overt_filter::{Lists, Rule};
+use overt_filter::{Lists, Rule, Rules};
 use overt_masque::ConnectTcp;
 use overt_net::{ListenAddress, Pattern};
 use overt_outbound::UpstreamSettings;
@@ -90,10 +90,14 @@ impl Default for Settings {
 impl Settings {
     /// What is blocked, intercepted and changed, once the lists are loaded.
     pub fn policy(&self, lists: Lists) -> Policy {
+        Policy::new(lists, self.all_rules(), &self.mitm)
+    }
+
+    /// Those of each preset, and then `rules`.
+    pub fn all_rules(&self) -> Rules {
         let mut seen = HashSet::new();
         let presets = self.presets.iter().filter(|preset| seen.insert(preset.to_string()));
-        let rules = presets.flat_map(|preset| &preset.rules).chain(&self.rules);
-        Policy::new(lists, rules.cloned().collect(), &self.mitm)
+        presets.flat_map(|preset| &preset.rules).chain(&self.rules).cloned().collect()
     }
 
     /// The entries of `blocklist_urls`, each once.

@@ -14,6 +14,7 @@ mod transcript;
 mod verify;
 
 pub use config::{Acceptor, Connector, Negotiated, handshake, provider, server_name, server_provider};
+pub use cursor::Cursor;
 pub use endpoint::{Endpoint, Identity, IdentityError};
 pub use error::HandshakeError;
 pub use hello::{ClientHello, MalformedHello, Opening};

@@ -104,7 +104,7 @@ fn handshake_of(sent: &[u8]) -> Vec<u8> {
 
 fn messages(handshake: &[u8]) -> impl Iterator<Item = (u8, Cursor<'_>)> {
     let mut rest = Cursor(handshake);
-    std::iter::from_fn(move || Some((rest.array::<1>()?[0], rest.vector::<3>()?)))
+    std::iter::from_fn(move || Some((rest.byte()?, rest.vector::<3>()?)))
 }
 
 fn real(list: Cursor<'_>) -> impl Iterator<Item = u16> {

@@ -45,6 +45,13 @@ impl Roots {
         Ok(roots)
     }
 
+    /// These certificates and no others, unless one is damaged.
+    pub fn of(certificates: impl IntoIterator<Item = CertificateDer<'static>>) -> Option<Self> {
+        let mut roots = Self { anchors: RootCertStore::empty(), self_signed: Vec::new() };
+        certificates.into_iter().try_for_each(|der| roots.add(der, Path::new("")))?;
+        Some(roots)
+    }
+
     fn add(&mut self, der: CertificateDer<'static>, path: &Path) -> Option<()> {
         let (_, parsed) = parse_x509_certificate(&der).ok()?;
         // Path building asks nothing of an anchor, so a server's own certificate would vouch for every name.

@@ -17,7 +17,7 @@ use crate::Failure;
 pub(crate) struct Args {
     /// The settings file [default: overt.yml, else fpsd.yml, in the working folder]
     #[arg(short, long, value_name = "FILE", global = true)]
-    config: Option<PathBuf>,
+    pub(crate) config: Option<PathBuf>,
 
     /// Where the CA, the counts and the lists are kept
     #[arg(long, value_name = "DIR", global = true)]
@@ -29,7 +29,7 @@ pub(crate) struct Args {
 
     /// Log each request, and other details
     #[arg(short, long, global = true)]
-    verbose: bool,
+    pub(crate) verbose: bool,
 
     /// Make the CA if there is none, and print how to get started
     #[arg(long)]
@@ -76,6 +76,9 @@ pub(crate) enum Command {
     },
     /// Find out whether this machine's TLS is intercepted, and how well
     Probe(crate::probe::Options),
+    /// Carry HTTP in SPP (mcTLS), past middleboxes that both ends agree to. Experimental and unaudited
+    #[command(subcommand)]
+    Spp(crate::spp::Gateway),
     /// Print the version
     Version,
     /// Print a completion script for a shell

@@ -7,6 +7,7 @@ mod parent;
 mod probe;
 mod process;
 mod serve;
+mod spp;
 mod stdio;
 mod tunnel;
 mod update;
@@ -66,6 +67,7 @@ fn run(args: &Args) -> Result<ExitCode, Failure> {
         Some(Command::Tunnel(options)) => tunnel::run(options)?,
         Some(Command::Watch { init }) => watch::run(&args.settings()?, *init || args.init)?,
         Some(Command::Probe(options)) => return Ok(probe::run(options)),
+        Some(Command::Spp(gateway)) => spp::run(args, gateway)?,
         Some(Command::Version) => write!(out, "{}", Args::command().render_version())?,
         Some(Command::Completions { shell }) => {
             // The generator panics if it cannot write.

@@ -131,13 +131,14 @@ impl Rule {
     }
 
     /// A path matches as the client spelled it, or with its escapes read.
-    pub(super) fn matches(&self, host: &Host, path: &[u8]) -> bool {
+    pub(super) fn matches(&self, host: &Host, path: Option<&[u8]>) -> bool {
         let Compiled { domains, paths, .. } = &*self.0;
-        let unescaped = || Cow::from(percent_encoding::percent_decode(path));
-        (domains.is_empty() || domains.find(host).is_some())
-            && (paths.is_empty()
-                || paths.is_match(path)
-                || (path.contains(&b'%') && paths.is_match(&unescaped())))
+        let fits = |path: &[u8]| {
+            paths.is_match(path)
+                || (path.contains(&b'%')
+                    && paths.is_match(&Cow::from(percent_encoding::percent_decode(path))))
+        };
+        (domains.is_empty() || domains.find(host).is_some()) && (paths.is_empty() || path.is_some_and(fits))
     }
 
     pub(super) fn blocks(&self) -> bool {

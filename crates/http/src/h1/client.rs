@@ -18,11 +18,7 @@ pub fn send_request<'a>(
     request: &RequestHead,
 ) -> (BodyWriter<'a>, ResponseReader<'a>) {
     let (reader, mut writer) = origin.split();
-    let out = writer.queue();
-    for part in [request.method.as_str().as_bytes(), b" ", &request.target, b" HTTP/1.1\r\n"] {
-        out.extend_from_slice(part);
-    }
-    request.fields.write_to(out);
+    super::text::write_request(request, writer.queue());
     let response = ResponseReader {
         body: BodyReader::new(reader, Length::None, Syntax::Lenient),
         is_bodiless: request.method == Method::HEAD || request.method == Method::CONNECT,
@@ -100,25 +96,11 @@ impl ResponseSource for ResponseReader<'_> {
             return Err(Error::closed_early());
         }
         self.has_begun = true;
-        let Parsed { line: (status, reason), version, mut fields, size } =
-            wire::gather_head(reader, MAX_RESPONSE_HEAD, parse::response).await?;
-        reader.take(size);
-
-        let switches = status == StatusCode::SWITCHING_PROTOCOLS;
-        if switches && !self.may_upgrade {
-            return Err(Error::Malformed("it switched protocols unasked"));
-        }
-        let length =
-            if self.is_bodiless { Length::None } else { framing::of_response(version, status, &mut fields)? };
-        // If the body that this declares did follow, it would be taken for the next response.
-        let is_suspect = status == StatusCode::NO_CONTENT
-            && (fields.has(Known::TransferEncoding)
-                || fields.all(Known::ContentLength).any(|length| length != b"0"));
-        let is_last = !version.is_persistent(&fields) || length == Length::UntilClose || is_suspect;
-        let upgrade = (switches || status == StatusCode::UPGRADE_REQUIRED) && fields.has(Known::Upgrade);
-        hop::strip(&mut fields, Needs { upgrade, te: false, trailer: length == Length::Marked });
-        self.body.decoder = Decoder::new(length, Syntax::Lenient);
-        Ok(ResponseHead { status, reason, fields, length, is_last })
+        let parsed = wire::gather_head(reader, MAX_RESPONSE_HEAD, parse::response).await?;
+        reader.take(parsed.size);
+        let head = response_of(parsed, self.is_bodiless, self.may_upgrade)?;
+        self.body.decoder = Decoder::new(head.length, Syntax::Lenient);
+        Ok(head)
     }
 
     fn has_begun(&self) -> bool {
@@ -134,4 +116,26 @@ impl BodySource for ResponseReader<'_> {
     fn fill(&mut self) -> impl Future<Output = Result<(), Error>> + Send {
         self.body.fill()
     }
+}
+
+#[inline]
+pub(super) fn response_of(
+    parsed: Parsed<parse::StatusLine>,
+    is_bodiless: bool,
+    may_upgrade: bool,
+) -> Result<ResponseHead, Error> {
+    let Parsed { line: (status, reason), version, mut fields, .. } = parsed;
+    let switches = status == StatusCode::SWITCHING_PROTOCOLS;
+    if switches && !may_upgrade {
+        return Err(Error::Malformed("it switched protocols unasked"));
+    }
+    let length = if is_bodiless { Length::None } else { framing::of_response(version, status, &mut fields)? };
+    // If the body that this declares did follow, it would be taken for the next response.
+    let is_suspect = status == StatusCode::NO_CONTENT
+        && (fields.has(Known::TransferEncoding)
+            || fields.all(Known::ContentLength).any(|length| length != b"0"));
+    let is_last = !version.is_persistent(&fields) || length == Length::UntilClose || is_suspect;
+    let upgrade = (switches || status == StatusCode::UPGRADE_REQUIRED) && fields.has(Known::Upgrade);
+    hop::strip(&mut fields, Needs { upgrade, te: false, trailer: length == Length::Marked });
+    Ok(ResponseHead { status, reason, fields, length, is_last })
 }

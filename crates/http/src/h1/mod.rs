@@ -8,6 +8,7 @@ mod decode;
 mod framing;
 mod parse;
 mod server;
+pub mod text;
 mod wire;
 
 pub use client::{ResponseReader, connect, send_request};

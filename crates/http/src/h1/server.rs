@@ -18,10 +18,14 @@ pub fn await_request(reader: &mut Reader<'_>) -> impl Future<Output = io::Result
 
 /// Reads the head of the request that has begun.
 pub async fn read_request(reader: &mut Reader<'_>) -> Result<Request, Error> {
-    let Parsed { line: (method, target), version, mut fields, size } =
-        wire::gather_head(reader, MAX_REQUEST_HEAD, parse::request).await?;
-    reader.take(size);
+    let parsed = wire::gather_head(reader, MAX_REQUEST_HEAD, parse::request).await?;
+    reader.take(parsed.size);
+    request_of(parsed)
+}
 
+#[inline]
+pub(super) fn request_of(parsed: Parsed<parse::RequestLine>) -> Result<Request, Error> {
+    let Parsed { line: (method, target), version, mut fields, size } = parsed;
     let is_known_form = matches!(target[..], [b'/', ..] | [b'*']) || AbsoluteTarget::parse(&target).is_some();
     if !is_known_form && method != Method::CONNECT {
         return Err(Error::Malformed("its target is neither a path nor a URL"));
@@ -161,12 +165,7 @@ impl<'a> ResponseWriter<'a> {
 pub fn queue_head(writer: &mut overt_net::Writer<'_>, head: &ResponseHead) -> usize {
     let out = writer.queue();
     let before = out.len();
-    let reason =
-        head.reason.as_deref().unwrap_or(head.status.canonical_reason().unwrap_or_default().as_bytes());
-    for part in [b"HTTP/1.1 ", head.status.as_str().as_bytes(), b" ", reason, b"\r\n"] {
-        out.extend_from_slice(part);
-    }
-    head.fields.write_to(out);
+    super::text::write_response(head, out);
     out.len() - before
 }
 

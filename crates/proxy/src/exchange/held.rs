@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use overt_filter::{HeldBody, Unfit};
-use overt_http::{BodySource, Error, Fields, Frame, ResponseHead};
-use overt_net::Buffer;
+use overt_filter::{HeldBody, ModifierError, Unfit};
+use overt_http::{BodySource, Error, Fields, Frame, RequestHead, ResponseHead};
+use overt_net::{Buffer, Host};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
@@ -12,9 +12,24 @@ use super::failure::Failure;
 use super::relay::Relay;
 
 /// A body that takes longer to arrive is likely a stream, and its client would see nothing of it.
-const MAX_HOLD: Duration = Duration::from_secs(30);
+pub const MAX_HOLD: Duration = Duration::from_secs(30);
 /// Each takes a thread, and a decoder's window of up to 16 MiB.
 static REWRITING: Semaphore = Semaphore::const_new(32);
+
+/// Runs [`HeldBody::rewrite`] on a thread of its own, and hands back what that changed and what it returned.
+pub async fn rewrite_apart(
+    mut body: HeldBody,
+    (domain, request): (Host, RequestHead),
+    mut head: ResponseHead,
+    is_confirmed: bool,
+) -> Result<(ResponseHead, HeldBody, Option<Unfit>), ModifierError> {
+    let permit = REWRITING.acquire().await;
+    let rewriting = tokio::task::spawn_blocking(move || {
+        let _permit = permit;
+        body.rewrite((&domain, &request), &mut head, is_confirmed).map(|unfit| (head, body, unfit))
+    });
+    rewriting.await.unwrap_or_else(|_| Err("it panicked".into()))
+}
 
 /// What was taken from a body, and then the rest of that body.
 pub(super) struct Held<'a, S> {
@@ -63,13 +78,9 @@ impl<'a, S: BodySource> Held<'a, S> {
         if unfit.is_none() {
             let (domain, request) =
                 (relay.attempt.link.route().domain().clone(), relay.attempt.request.clone());
-            let permit = REWRITING.acquire().await;
-            let rewriting = tokio::task::spawn_blocking(move || {
-                let _permit = permit;
-                body.rewrite((&domain, &request), &mut head, is_confirmed).map(|unfit| (head, body, unfit))
-            });
-            (head, body, unfit) =
-                rewriting.await.unwrap_or_else(|_| Err("it panicked".into())).map_err(Failure::Modifier)?;
+            (head, body, unfit) = rewrite_apart(body, (domain, request), head, is_confirmed)
+                .await
+                .map_err(Failure::Modifier)?;
         }
         unfit.inspect(|unfit| relay.log_unfit(*unfit));
         Ok((

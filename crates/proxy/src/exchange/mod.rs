@@ -4,7 +4,7 @@
 
 mod attempt;
 mod failure;
-mod held;
+pub(crate) mod held;
 mod link;
 mod relay;
 mod response;

@@ -1,0 +1,30 @@
+//! A head that is gathered from records.
+
+use overt_http::h1::MAX_RESPONSE_HEAD;
+use overt_http::{Error, Fields, Known, Length};
+
+#[derive(Default)]
+pub(crate) struct Block(Vec<u8>);
+
+impl Block {
+    /// Adds a record's content, and gives the head if that ends it.
+    pub(crate) fn add(&mut self, content: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+        if self.0.len() + content.len() > MAX_RESPONSE_HEAD {
+            return Err(Error::TooLarge(MAX_RESPONSE_HEAD));
+        }
+        self.0.extend_from_slice(content);
+        Ok(self.0.ends_with(b"\r\n\r\n").then(|| std::mem::take(&mut self.0)))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// Makes a head say that its body's length is not known.
+pub(crate) fn unmeasure(fields: &mut Fields, length: &mut Length) {
+    if std::mem::replace(length, Length::Marked) != Length::Marked {
+        fields.remove(Known::ContentLength);
+        fields.push(Known::TransferEncoding.name(), "chunked");
+    }
+}

@@ -1,0 +1,127 @@
+//! The client's gateway. Each local connection has a session of its own.
+
+use std::net::Ipv4Addr;
+
+use overt_http::h1::{self, Ending, Request, ResponseWriter};
+use overt_http::{Known, Method, StatusCode};
+use overt_net::{Stream, Target};
+use overt_outbound::Outbound;
+use overt_spp::{Access, ClientConfig, Direction, HANDSHAKE_LIMIT, ProxyList};
+use tokio::time::timeout;
+
+use crate::exchange::{self, Failure, IDLE, refuse};
+use crate::log::RecordLog;
+use crate::session::{Session, make_plain};
+use crate::slices::Slices;
+
+/// Takes plain HTTP/1.1, and carries it in SPP.
+pub struct Client {
+    /// Whom it trusts, and its suites.
+    pub config: ClientConfig,
+    /// What each session proposes.
+    pub list: ProxyList,
+    /// Whether a writer's change is a failure.
+    pub rejects_modified: bool,
+    /// The way to the first hop.
+    pub outbound: Outbound,
+}
+
+impl Client {
+    pub(crate) async fn serve(&self, mut stream: Stream, log: &RecordLog) {
+        let mut session = None;
+        // Well within the other gateways' patience, so that a session is not used just as they end it.
+        while matches!(timeout(IDLE / 2, h1::await_request(&mut stream.reader())).await, Ok(Ok(true))) {
+            let ending = match timeout(HANDSHAKE_LIMIT, h1::read_request(&mut stream.reader())).await {
+                Ok(Ok(request)) => self.exchange(&mut stream, request, &mut session, log).await,
+                Ok(Err(error)) => {
+                    let mut responder = ResponseWriter::for_unreadable_request(stream.writer());
+                    refuse(
+                        &mut responder,
+                        StatusCode::BAD_REQUEST,
+                        &format!("the request cannot be read: {error}"),
+                        false,
+                    )
+                    .await;
+                    Ending::Close
+                }
+                Err(_) => Ending::Drop,
+            };
+            match ending {
+                Ending::Reuse => continue,
+                Ending::Close => stream.close().await,
+                Ending::Drop => drop(stream),
+            }
+            return close(session).await;
+        }
+        drop(stream);
+        close(session).await;
+    }
+
+    async fn exchange(
+        &self,
+        stream: &mut Stream,
+        mut request: Request,
+        kept: &mut Option<Session>,
+        log: &RecordLog,
+    ) -> Ending {
+        let (mut body, mut responder) = request.split(stream);
+        let (is_for_head, head) = (request.head.method == Method::HEAD, &mut request.head);
+        if !make_plain(head) {
+            refuse(&mut responder, StatusCode::NOT_IMPLEMENTED, "this gateway makes no tunnels", false).await;
+            return Ending::Close;
+        }
+        if !head.fields.has(Known::Host) {
+            head.fields.push(Known::Host.name(), self.list.server().to_string());
+        }
+        if self.is_body_read() {
+            head.fields.set(Known::AcceptEncoding.name(), "identity");
+        }
+        let outcome = async {
+            let mut session =
+                match kept.take().and_then(|mut session| session.incoming.is_quiet().then_some(session)) {
+                    Some(session) => session,
+                    None => self.open(log).await?,
+                };
+            let Session { incoming, outgoing } = &mut session;
+            incoming.is_for_head = is_for_head;
+            outgoing.start_request(head);
+            match exchange::run((&mut body, outgoing), (incoming, &mut responder)).await {
+                Ok(done) => *kept = done.is_reusable.then_some(session),
+                Err(Failure::Asker(error)) => tracing::debug!(%error, "the local client broke off"),
+                Err(Failure::Answer(error)) => return Err(error.to_string()),
+            }
+            Ok(())
+        };
+        if let Err(error) = outcome.await {
+            tracing::warn!(error, "session failed");
+            refuse(&mut responder, StatusCode::BAD_GATEWAY, &format!("SPP failed: {error}"), is_for_head)
+                .await;
+        }
+        responder.ending(&body)
+    }
+
+    async fn open(&self, log: &RecordLog) -> Result<Session, String> {
+        let hop = self.list.first_hop().to_string();
+        let target = Target::parse(&hop, None).map_err(|error| error.to_string())?;
+        let dialled = self.outbound.dial(Ipv4Addr::LOCALHOST.into(), &target).await;
+        let (socket, _) = dialled.map_err(|error| format!("{hop} cannot be reached: {error}"))?.into_parts();
+        let halves = overt_spp::connect(socket, &self.config, self.list.clone())
+            .await
+            .map_err(|error| error.to_string())?;
+        let mut session = Session::new(halves, Direction::Up, log).ok_or("the list lacks a slice")?;
+        session.incoming.rejects_modified = self.rejects_modified;
+        Ok(session)
+    }
+
+    /// A proxy that cannot see the response's head could not tell that its body is compressed.
+    fn is_body_read(&self) -> bool {
+        let body = Slices::of(&self.list, Direction::Down).map(|slices| slices.body);
+        body.is_some_and(|body| self.list.proxies().iter().any(|proxy| proxy.access(body) >= Access::Read))
+    }
+}
+
+async fn close(session: Option<Session>) {
+    if let Some(session) = session {
+        session.close().await;
+    }
+}

@@ -1,0 +1,77 @@
+//! `--log-records`: a JSON line for each data record.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use overt_net::lock;
+use overt_spp::{Access, Direction, ProxyList, SliceId};
+use serde_json::json;
+
+/// The file, if there is one. It is for looking into the protocol, so traffic waits for it and no line is dropped.
+#[derive(Clone, Default)]
+pub struct RecordLog(Option<Arc<Mutex<Option<File>>>>);
+
+impl RecordLog {
+    /// Appends to `path`, which holds plaintext and so becomes its owner's alone.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let mut options = File::options();
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        let file = options.create(true).append(true).open(path)?;
+        #[cfg(unix)]
+        if file.metadata()?.is_file() {
+            file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o600))?;
+        }
+        Ok(Self(Some(Arc::new(Mutex::new(Some(file))))))
+    }
+
+    pub(crate) fn lane(&self, session: [u8; 32], list: &ProxyList, direction: Direction) -> LaneLog {
+        LaneLog(self.0.as_ref().map(|file| Lane {
+            file: file.clone(),
+            session: hex::encode(&session[..8]),
+            list: list.clone(),
+            direction,
+        }))
+    }
+}
+
+/// For one direction of one session.
+pub(crate) struct LaneLog(Option<Lane>);
+
+struct Lane {
+    file: Arc<Mutex<Option<File>>>,
+    session: String,
+    list: ProxyList,
+    direction: Direction,
+}
+
+impl LaneLog {
+    pub(crate) fn note(
+        &self,
+        sequence: u64,
+        slice: SliceId,
+        access: Access,
+        is_modified: bool,
+        data: Option<&[u8]>,
+    ) {
+        let Some(Lane { file, session, list, direction }) = &self.0 else { return };
+        let line = json!({
+            "session": session,
+            "direction": format!("{direction:?}").to_lowercase(),
+            "sequence": sequence,
+            "slice": list.slice(slice).map(|slice| String::from_utf8_lossy(slice.purpose())),
+            "access": format!("{access:?}").to_lowercase(),
+            "modified": is_modified,
+            "data": data.map(|data| BASE64_STANDARD.encode(data)),
+        });
+        let (line, mut file) = (format!("{line}\n"), lock(file));
+        if let Some(Err(error)) = file.as_mut().map(|file| file.write_all(line.as_bytes())) {
+            tracing::error!(%error, "records are no longer logged");
+            *file = None;
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! One direction through the middlebox: its records, and the runs of them that are held back.
+
+use overt_net::ByteCount;
+use overt_spp::{Access, Cause, Direction, Error, Event, LONGEST_RECORD, Party, Pipe, SliceId, Transit};
+
+use crate::block::Block;
+use crate::log::{LaneLog, RecordLog};
+use crate::slices::Slices;
+
+/// Of one head or one body. Empty records would escape a limit on bytes.
+pub(super) const MAX_HELD: usize = 16_384;
+
+pub(super) struct Lane<'a> {
+    pipe: &'a mut Pipe,
+    log: LaneLog,
+    moved: &'a ByteCount,
+    /// A record that was read too soon.
+    unread: Option<Transit>,
+}
+
+/// The records of one head or one body.
+#[derive(Default)]
+pub(super) struct Run(pub(super) Vec<Transit>);
+
+impl<'a> Lane<'a> {
+    pub(super) fn new(
+        pipe: &'a mut Pipe,
+        direction: Direction,
+        log: &RecordLog,
+        moved: &'a ByteCount,
+    ) -> Self {
+        Self { log: log.lane(pipe.session_id(), pipe.list(), direction), pipe, moved, unread: None }
+    }
+
+    pub(super) fn access(&self, slice: SliceId) -> Access {
+        self.pipe.access(slice)
+    }
+
+    pub(super) fn me(&self) -> Party {
+        self.pipe.me()
+    }
+
+    /// Forwards all that is left, and then the close.
+    pub(super) async fn pass(mut self) -> Result<(), Error> {
+        while let Some(record) = self.read().await? {
+            self.forward(record)?;
+        }
+        self.pipe.close().await
+    }
+
+    /// The next record if it is of `slice`. Any other is left to be read again.
+    pub(super) async fn next_of(&mut self, slice: SliceId) -> Result<Option<Transit>, Error> {
+        self.unread = self.read().await?;
+        Ok(self.unread.take_if(|record| record.slice() == slice))
+    }
+
+    /// The next head and its records, which this proxy can read. Nothing, if something else comes.
+    pub(super) async fn head(&mut self, slices: Slices) -> Result<Option<(Vec<u8>, Run)>, Error> {
+        let (mut block, mut run) = (Block::default(), Run::default());
+        while run.0.len() < MAX_HELD
+            && let Some(record) = self.next_of(slices.headers).await?
+        {
+            let whole = block.add(record.data().unwrap_or_default()).map_err(unreadable)?;
+            run.0.push(record);
+            if let Some(whole) = whole {
+                return Ok(Some((whole, run)));
+            }
+        }
+        if run.0.is_empty() {
+            Ok(None)
+        } else {
+            Err(unreadable(overt_http::Error::Malformed("a head does not end")))
+        }
+    }
+
+    /// Forwards records for as long as they are of `slice`.
+    pub(super) async fn pass_all_of(&mut self, slice: SliceId) -> Result<(), Error> {
+        while let Some(record) = self.next_of(slice).await? {
+            self.forward(record)?;
+        }
+        Ok(())
+    }
+
+    /// Forwards what is left of a body, and its trailers. False if the session has ended or gone astray.
+    pub(super) async fn finish_message(&mut self, slices: Slices) -> Result<bool, Error> {
+        self.pass_all_of(slices.body).await?;
+        let trailers = self.next_of(slices.headers).await?;
+        trailers.map_or(Ok(false), |trailers| self.forward(trailers).map(|()| true))
+    }
+
+    /// Passes the close on, which must be what comes next.
+    pub(super) async fn close(mut self) -> Result<(), Error> {
+        match self.read().await? {
+            None => self.pipe.close().await,
+            Some(_) => Err(Error::new(
+                Cause::OutOfPlace,
+                Party::Unknown,
+                "a slice came in the wrong direction or order",
+            )),
+        }
+    }
+
+    pub(super) fn forward(&mut self, record: Transit) -> Result<(), Error> {
+        self.log.note(
+            record.sequence(),
+            record.slice(),
+            record.access(),
+            record.is_modified(),
+            record.data(),
+        );
+        self.pipe.forward(record)
+    }
+
+    /// It sends as it goes, so that a long run is not copied whole.
+    pub(super) async fn release(&mut self, run: Run) -> Result<(), Error> {
+        const RECORDS_IN_A_WRITE: usize = 8;
+        for (count, record) in (1..).zip(run.0) {
+            self.forward(record)?;
+            if usize::is_multiple_of(count, RECORDS_IN_A_WRITE) {
+                self.moved.add(1);
+                self.pipe.flush().await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn read(&mut self) -> Result<Option<Transit>, Error> {
+        if self.unread.is_some() {
+            return Ok(self.unread.take());
+        }
+        let Event::Record(record) = self.pipe.read().await? else { return Ok(None) };
+        self.moved.add(1);
+        Ok(Some(record))
+    }
+}
+
+impl Run {
+    pub(super) fn can_take(&self, content: &[u8]) -> bool {
+        self.0.iter().all(|record| record.access() == Access::Write)
+            && content.len() <= self.0.len() * LONGEST_RECORD
+    }
+
+    /// Spreads `content` over the records, if they can take it. The last is never left empty, since a head ends there.
+    pub(super) fn refill(&mut self, content: &[u8]) {
+        if self.can_take(content) {
+            let mut pieces = content.rchunks(content.len().div_ceil(self.0.len().max(1)).max(1));
+            for record in self.0.iter_mut().rev().filter_map(Transit::writable) {
+                // Each piece is within the limit.
+                let _ = record.replace(pieces.next().unwrap_or_default());
+            }
+        }
+    }
+
+    /// Whether its records hold just `content`.
+    pub(super) fn holds(&self, content: &[u8]) -> bool {
+        let rest = self.0.iter().try_fold(content, |rest, record| rest.strip_prefix(record.data()?));
+        rest.is_some_and(<[u8]>::is_empty)
+    }
+}
+
+pub(super) fn unreadable(error: overt_http::Error) -> Error {
+    Error::new(Cause::Malformed, Party::Unknown, error.to_string())
+}

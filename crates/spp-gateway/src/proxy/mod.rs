@@ -1,0 +1,107 @@
+//! The middlebox. It forwards every record, and applies its rules to the slices that it may write.
+
+mod lane;
+mod request;
+mod response;
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Mutex;
+
+use lane::Lane;
+use overt_filter::{Plan, Rewriter, Rules};
+use overt_http::{Fields, Length, Method, RequestHead};
+use overt_net::{ByteCount, Cidr, DialError, Host, Seats, Stream, Target};
+use overt_outbound::{OpenError, Outbound};
+use overt_spp::{Address, Cause, Direction, Error, Party, Pipe, ProxyConfig};
+
+use crate::exchange::stalled;
+use crate::log::RecordLog;
+use crate::slices::Slices;
+
+/// An SPP proxy.
+pub struct Proxy {
+    /// Its identity, and whom it trusts.
+    pub config: ProxyConfig,
+    /// What it does to traffic.
+    pub rules: Rules,
+    /// What holds and rewrites bodies.
+    pub rewriter: Rewriter,
+    /// Whom it serves, as in `access.clients`.
+    pub clients: Vec<Cidr>,
+    /// How many sessions each may have.
+    pub seats: Seats,
+    /// The way to the next hop, with its guard.
+    pub outbound: Outbound,
+}
+
+/// The request that is being answered, as far as this proxy can see it.
+#[derive(Clone)]
+struct Asked {
+    host: Host,
+    /// A stand-in, if the real one cannot be read.
+    request: RequestHead,
+    plan: Plan,
+}
+
+impl Proxy {
+    pub(crate) async fn serve(&self, stream: Stream, peer: IpAddr, log: &RecordLog) {
+        let Some(_seat) = self.seats.take(peer).ok().filter(|_| overt_proxy::is_allowed(peer, &self.clients))
+        else {
+            return tracing::debug!(%peer, "client refused");
+        };
+        let serving = async {
+            let (mut up, mut down) =
+                overt_spp::relay(stream.into_parts().0, &self.config, |next| self.dial(peer, next)).await?;
+            self.pass(&mut up, &mut down, log).await.map_err(|error| up.abort(error))
+        };
+        if let Err(error) = serving.await {
+            tracing::warn!(%peer, %error, "session failed");
+        }
+    }
+
+    async fn dial(&self, peer: IpAddr, next: Address) -> io::Result<Box<dyn overt_net::Transport>> {
+        match self.outbound.dial(peer, &target_of(&next)?).await {
+            Ok(stream) => Ok(stream.into_parts().0),
+            Err(
+                error @ OpenError::Dial(DialError::Loop | DialError::Denied(_) | DialError::LocalOnly(_)),
+            ) => Err(io::Error::new(io::ErrorKind::PermissionDenied, error)),
+            Err(error) => Err(io::Error::other(error)),
+        }
+    }
+
+    async fn pass(&self, up: &mut Pipe, down: &mut Pipe, log: &RecordLog) -> Result<(), Error> {
+        let moved = [ByteCount::default(), ByteCount::default()];
+        let slices = Slices::of(up.list(), Direction::Up).zip(Slices::of(up.list(), Direction::Down));
+        let server = target_of(up.list().server()).ok().map(|target| target.host);
+        let (up, down) =
+            (Lane::new(up, Direction::Up, log, &moved[0]), Lane::new(down, Direction::Down, log, &moved[1]));
+        let passing = async {
+            // A session that does not carry HTTP is forwarded all the same.
+            let Some(((requests, responses), host)) =
+                slices.zip(server).filter(|_| self.rules.iter().next().is_some())
+            else {
+                return tokio::try_join!(up.pass(), down.pass());
+            };
+            let request = RequestHead {
+                method: Method::GET,
+                target: "/".into(),
+                fields: Fields::default(),
+                length: Length::None,
+            };
+            let asked = Mutex::new(Asked { plan: self.rules.plan_unseen(&host), host, request });
+            tokio::try_join!(
+                request::pass(up, requests, &self.rules, &asked),
+                response::pass(down, responses, &self.rewriter, &asked)
+            )
+        };
+        tokio::select! {
+            passed = passing => passed.map(drop),
+            () = stalled(moved.each_ref()) => Err(Error::new(Cause::TimedOut, Party::Unknown, "nothing moved for five minutes")),
+        }
+    }
+}
+
+fn target_of(address: &Address) -> io::Result<Target> {
+    Target::parse(&address.to_string(), None).map_err(io::Error::other)
+}

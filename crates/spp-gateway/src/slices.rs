@@ -1,0 +1,30 @@
+//! The four slices that carry HTTP.
+
+use overt_spp::{Direction, ProxyList, SliceId};
+
+/// Their purposes.
+pub(crate) const NAMES: [&str; 4] = ["request-headers", "request-body", "response-headers", "response-body"];
+
+/// The two of one direction.
+#[derive(Clone, Copy)]
+pub(crate) struct Slices {
+    pub(crate) headers: SliceId,
+    pub(crate) body: SliceId,
+}
+
+impl Slices {
+    pub(crate) fn of(list: &ProxyList, direction: Direction) -> Option<Self> {
+        let [request_headers, request_body, response_headers, response_body] = ids(list)?;
+        Some(match direction {
+            Direction::Up => Self { headers: request_headers, body: request_body },
+            Direction::Down => Self { headers: response_headers, body: response_body },
+        })
+    }
+}
+
+/// In the order of [`NAMES`]. Nothing, unless the list has exactly those, so that no name can mean two slices.
+pub(crate) fn ids(list: &ProxyList) -> Option<[SliceId; 4]> {
+    let find = |name: &str| Some(list.slices().iter().find(|slice| slice.purpose() == name.as_bytes())?.id());
+    let [a, b, c, d] = NAMES.map(find);
+    (list.slices().len() == NAMES.len()).then_some([a?, b?, c?, d?])
+}

@@ -1,0 +1,186 @@
+//! An end's two halves, once its handshake is done.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+
+use crate::intake::Intake;
+use crate::keys::Master;
+use crate::protect::{Flow, Gist, MacKey, NONCE, OVERHEAD, Place, Session, Use, random_nonce};
+use crate::wire::{self, CLOSE, HEADER, Kind, Raw};
+use crate::{Cause, Direction, Error, Event, FULL_RECORD, Party, ProxyList, SliceId, Suite};
+
+pub(crate) fn halves(session: Session, master: &Master) -> Result<(Opener, Sealer), Error> {
+    let session = Arc::new(session);
+    let half = |direction| {
+        Ok::<_, Error>((
+            Flow::new(&session, direction),
+            MacKey::new(session.suite, session.hash.end_key(master, direction)?),
+        ))
+    };
+    let (up, down) = (half(Direction::Up)?, half(Direction::Down)?);
+    let ((outgoing, sealing), (incoming, opening)) = if session.place == 0 { (up, down) } else { (down, up) };
+    Ok((
+        Opener { intake: Intake::new(incoming), key: opening },
+        Sealer { flow: outgoing, key: sealing, has_ended: false },
+    ))
+}
+
+/// Makes the records that an end sends. It does no I/O.
+pub struct Sealer {
+    pub(crate) flow: Flow,
+    key: MacKey,
+    has_ended: bool,
+}
+
+impl Sealer {
+    /// Appends `data` to `out` as records of `slice`, each full but the last. No data makes one empty record.
+    ///
+    /// It fails if the slice is not in the list, or this direction has ended.
+    pub fn seal(&mut self, slice: SliceId, data: &[u8], out: &mut BytesMut) -> Result<(), Error> {
+        if self.flow.session.list.slice(slice).is_none() {
+            return Err(
+                Cause::WrongValue.by(self.flow.me(), "it tried to send a slice that is not in the list")
+            );
+        }
+        out.reserve(data.len() + (data.len() / FULL_RECORD + 1) * (HEADER + OVERHEAD));
+        let mut pieces = data.chunks(FULL_RECORD).chain(data.is_empty().then_some(data));
+        pieces.try_for_each(|piece| self.seal_one(slice, piece, &random_nonce()?, out))
+    }
+
+    pub(crate) fn seal_one(
+        &mut self,
+        slice: SliceId,
+        content: &[u8],
+        nonce: &[u8; NONCE],
+        out: &mut BytesMut,
+    ) -> Result<(), Error> {
+        let (place, gist) = (self.next_place(slice.0)?, Gist::new(self.flow.session.suite, content));
+        let ends = [self.key.mac(Use::Place, place, &[]), self.key.mac(Use::Content, place, &gist.parts())];
+        Ok(self
+            .flow
+            .keys(slice)?
+            .ok_or(aws_lc_rs::error::Unspecified)?
+            .seal(place, nonce, &gist, &ends, out)?)
+    }
+
+    /// Appends the close, which tells the far end that nothing was cut. The other direction goes on.
+    pub fn close(&mut self, out: &mut BytesMut) -> Result<(), Error> {
+        let place = self.next_place(0)?;
+        wire::put_record(out, Kind::Alert, &[&CLOSE[..], &self.key.mac(Use::Close, place, &[])].concat());
+        self.has_ended = true;
+        Ok(())
+    }
+
+    /// Appends an alert that tells of `error`. It is what to do when the [`Opener`] fails, too.
+    pub fn abort(&mut self, error: &Error, out: &mut BytesMut) {
+        wire::put_alert(out, error, self.flow.me());
+        self.has_ended = true;
+    }
+
+    fn next_place(&mut self, slice: u8) -> Result<Place, Error> {
+        if self.has_ended {
+            return Err(Cause::OutOfPlace.by(self.flow.me(), "it tried to send after its close"));
+        }
+        self.flow.next_place(slice)
+    }
+}
+
+/// Checks and decrypts the records that reach an end. It does no I/O.
+pub struct Opener {
+    pub(crate) intake: Intake,
+    key: MacKey,
+}
+
+impl Opener {
+    /// Takes the next record from the front of `input`, if it is whole. After a close or an error, it gives that again.
+    pub fn open(&mut self, input: &mut BytesMut) -> Result<Option<Event<Record>>, Error> {
+        self.intake.next(input, |flow, place, raw| match raw.kind {
+            Kind::Data => open_data(&self.key, flow, place, raw).map(Event::Record),
+            _ if self.key.holds(&raw.body()[CLOSE.len()..], Use::Close, place, &[]) => Ok(Event::Closed),
+            _ => Err(Cause::BadMac.by(Party::Unknown, "the close")),
+        })
+    }
+
+    /// To be called when the connection has ended. It is an error unless the close has come.
+    pub fn end_of_input(&mut self) -> Result<(), Error> {
+        self.intake.end_of_input()
+    }
+
+    /// What all parties agreed on.
+    pub fn list(&self) -> &ProxyList {
+        &self.intake.flow.session.list
+    }
+
+    /// A value that is the same at every party, and in no other session. It is no secret.
+    pub fn session_id(&self) -> [u8; 32] {
+        self.intake.flow.session.hash.0
+    }
+
+    /// The suite.
+    pub fn suite(&self) -> Suite {
+        self.intake.flow.session.suite
+    }
+}
+
+fn open_data(key: &MacKey, flow: &mut Flow, place: Place, mut raw: Raw) -> Result<Record, Error> {
+    let slice = SliceId(raw.slice);
+    let keys = flow.keys(slice)?.ok_or(aws_lc_rs::error::Unspecified)?;
+    let (gist, [of_place, of_content]) = keys.open(place, &mut raw.bytes[HEADER..])?;
+    let is_modified = !key.holds(&of_content, Use::Content, place, &gist.parts());
+    if !key.holds(&of_place, Use::Place, place, &[]) || (is_modified && !flow.session.list.has_writer(slice))
+    {
+        return Err(
+            Cause::BadMac.by(Party::Unknown, format!("the end-to-end MAC of record {}", place.sequence))
+        );
+    }
+    let length = raw.body().len() - OVERHEAD;
+    Ok(Record {
+        slice,
+        sequence: place.sequence,
+        is_modified,
+        data: raw.bytes.freeze().slice(HEADER + NONCE..HEADER + NONCE + length),
+    })
+}
+
+/// A record that has reached an end. It keeps alive the buffer that it arrived in, so copy what is to be kept long.
+#[derive(Clone)]
+pub struct Record {
+    slice: SliceId,
+    sequence: u64,
+    is_modified: bool,
+    data: Bytes,
+}
+
+impl Record {
+    /// Its slice.
+    pub fn slice(&self) -> SliceId {
+        self.slice
+    }
+
+    /// Its number in its direction, from 0 and across all slices.
+    pub fn sequence(&self) -> u64 {
+        self.sequence
+    }
+
+    /// Whether a proxy that may write its slice has changed it.
+    pub fn is_modified(&self) -> bool {
+        self.is_modified
+    }
+
+    /// Its content, which may be empty.
+    pub fn data(&self) -> &[u8] {
+        &self.data
+    }
+}
+
+/// Without its content.
+impl fmt::Debug for Record {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Record")
+            .field("slice", &self.slice)
+            .field("sequence", &self.sequence)
+            .finish_non_exhaustive()
+    }
+}
