@@ -22,10 +22,14 @@ use anyhow::{Result, bail, ensure};
 use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::measure::{comparison, connect_tcp, detector, elements, list, solo, spread};
+use crate::measure::{comparison, connect_tcp, detector, elements, list, solo, spp, spread};
 use crate::options::Options;
 use crate::report::Report;
 use crate::rig::{Proxy, Rig};
+
+/// As in overt, for the libraries that are measured in this process.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const GOAL_MISSED: u8 = 1;
 const RUN_FAILED: u8 = 2;
@@ -99,6 +103,9 @@ async fn run(options: &Options) -> Result<ExitCode> {
             timed.extend(detector::growth::measure(&rig, options).await?);
         }
         report.detector(&timed);
+        if options.selects(spp::NAME) {
+            report.spp(&spp::measure(&rig, options)?, spp::sizes(&rig)?);
+        }
     }
 
     if options.check {

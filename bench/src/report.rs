@@ -11,6 +11,7 @@ use crate::measure::detector::{self, Timed};
 use crate::measure::elements::{self, Rates};
 use crate::measure::list::{self, Costs};
 use crate::measure::solo::Probed;
+use crate::measure::spp::{self, Sizes};
 use crate::measure::spread::Spread;
 use crate::options::Options;
 use crate::procfs;
@@ -182,6 +183,24 @@ impl Report {
             ]);
         }
         print_table(&["The detector", "ms", "Against, ms", "Ratio", "Goal", "Met"].map(String::from), &rows);
+    }
+
+    /// Prints SPP's speeds, each beside what it is held against, and its bytes beside those of TLS.
+    pub fn spp(&mut self, pairs: &[(&spp::Pair, [f64; 2])], [own, tls]: [Sizes; 2]) {
+        let mut rows = Vec::new();
+        for &(pair, [subject, baseline]) in pairs {
+            let ratio = subject / baseline;
+            let verdict = self.judge(&format!("{} ({})", spp::NAME, pair.title), pair.goal, ratio);
+            let figures = [pair.title.into(), pair.load.unit.into(), number(subject), number(baseline)];
+            rows.push([&figures[..], &[format!("{ratio:.2}"), pair.goal.to_string(), verdict]].concat());
+        }
+        print_table(&["SPP", "Unit", "Measured", "Against", "Ratio", "Goal", "Met"].map(String::from), &rows);
+        let rows = [
+            ("A handshake, a request of 8 bytes, and both closes", own.session, tls.session),
+            ("Added to each record", own.record, tls.record),
+        ];
+        let rows = rows.map(|(title, own, tls)| vec![title.into(), format!("{own:.0}"), format!("{tls:.0}")]);
+        print_table(&["Bytes on the client's link", "SPP", "TLS 1.2"].map(String::from), &rows);
     }
 
     /// How many figures were held against a goal.

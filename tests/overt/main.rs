@@ -26,6 +26,7 @@ mod reload;
 mod rewriting;
 mod rules;
 mod secure;
+mod spp;
 mod tools;
 mod tunnel_command;
 mod tunnels;

@@ -1,8 +1,8 @@
 //! What is measured, and how.
 //!
 //! [`comparison`] and [`solo`] list the measurements and their goals. Each entry names a method from
-//! [`throughput`], [`latency`] or [`memory`]. [`spread`], [`list`], [`elements`], [`connect_tcp`] and
-//! [`detector`] each give several figures, and so stand apart.
+//! [`throughput`], [`latency`] or [`memory`]. [`spread`], [`list`], [`elements`], [`connect_tcp`],
+//! [`detector`] and [`spp`] each give several figures, and so stand apart.
 
 pub mod comparison;
 pub mod connect_tcp;
@@ -12,5 +12,6 @@ mod latency;
 pub mod list;
 mod memory;
 pub mod solo;
+pub mod spp;
 pub mod spread;
 mod throughput;

@@ -37,7 +37,7 @@ impl Pki {
         origin.distinguished_name.push(DnType::CommonName, ORIGIN_NAME);
         origin.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         origin.use_authority_key_identifier_extension = true;
-        let origin_key = KeyPair::generate()?;
+        let origin_key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
 
         let save = |name: &str, pem: String| {
             let path = folder.join(name);
@@ -58,5 +58,5 @@ fn authority(name: &str) -> Result<CertifiedIssuer<'static, KeyPair>> {
     params.distinguished_name.push(DnType::CommonName, name);
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-    Ok(CertifiedIssuer::self_signed(params, KeyPair::generate()?)?)
+    Ok(CertifiedIssuer::self_signed(params, KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?)?)
 }

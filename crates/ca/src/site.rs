@@ -24,7 +24,7 @@ pub struct Site {
 impl Site {
     /// Certifies `names`, each a domain, a wildcard or an address, with its own key.
     pub fn self_signed(names: &[String]) -> Result<Self, Error> {
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         Ok(Self { chain: vec![params(names)?.self_signed(&key)?], key })
     }
 
@@ -32,7 +32,7 @@ impl Site {
     pub fn under_new_root(names: &[String]) -> Result<Self, Error> {
         let name = Some(format!("Overt single-use root {}", hex::encode(random::<4>()?)));
         let root = Blueprint { name, ..Blueprint::default() }.params()?;
-        let (root, key) = (CertifiedIssuer::self_signed(root, KeyPair::generate()?)?, KeyPair::generate()?);
+        let (root, key) = (CertifiedIssuer::self_signed(root, new_key()?)?, new_key()?);
         let mut params = params(names)?;
         params.use_authority_key_identifier_extension = true;
         Ok(Self { chain: vec![params.signed_by(&key, &root)?, root.as_ref().clone()], key })
@@ -57,4 +57,8 @@ fn params(names: &[String]) -> Result<CertificateParams, rcgen::Error> {
     params.not_before = (SystemTime::now() - BACKDATE).into();
     params.not_after = params.not_before + VALIDITY;
     Ok(params)
+}
+
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
 }

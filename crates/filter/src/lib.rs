@@ -6,6 +6,6 @@ mod body;
 mod lists;
 mod rules;
 
-pub use body::{Coding, HeldBody, Modifier, ModifierError, Rewriter, Unfit};
+pub use body::{Coding, HeldBody, Modifier, ModifierError, Rewriter, Unfit, disown_body};
 pub use lists::{Hiding, Listed, Listing, Lists, Loader, MAX_LIST, MAX_LISTS, Site, Survey};
 pub use rules::{Plan, Rule, Rules};

@@ -2,6 +2,8 @@
 
 use std::io;
 
+use http::StatusCode;
+
 /// A peer's message could not be read. No variant quotes the message.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -29,6 +31,16 @@ pub enum Error {
 }
 
 impl Error {
+    /// The status that refuses a request which could not be read for this reason.
+    pub fn status(&self) -> StatusCode {
+        match self {
+            Self::TooLarge(_) => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            Self::UnsupportedCoding => StatusCode::NOT_IMPLEMENTED,
+            Self::UnsupportedVersion => StatusCode::HTTP_VERSION_NOT_SUPPORTED,
+            _ => StatusCode::BAD_REQUEST,
+        }
+    }
+
     pub(crate) fn endless_interim() -> Self {
         Self::Malformed("its interim responses do not end")
     }

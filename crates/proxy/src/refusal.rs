@@ -52,13 +52,7 @@ impl Refusal {
     }
 
     pub(crate) fn unreadable_request(error: &overt_http::Error) -> Self {
-        let status = match error {
-            overt_http::Error::TooLarge(_) => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
-            overt_http::Error::UnsupportedCoding => StatusCode::NOT_IMPLEMENTED,
-            overt_http::Error::UnsupportedVersion => StatusCode::HTTP_VERSION_NOT_SUPPORTED,
-            _ => StatusCode::BAD_REQUEST,
-        };
-        Self::new(status, "http_request_error", format!("the request is not valid: {error}"))
+        Self::new(error.status(), "http_request_error", format!("the request is not valid: {error}"))
     }
 
     pub(crate) fn client_not_allowed(client: IpAddr) -> Self {

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use overt_http::h1::{self, Ending, Request, ResponseWriter};
-use overt_http::{Known, Method, StatusCode};
+use overt_http::{Fields, Known, Method, StatusCode};
 use overt_net::{Stream, Target};
 use overt_outbound::Outbound;
 use overt_spp::{Access, ClientConfig, Direction, HANDSHAKE_LIMIT, ProxyList};
@@ -37,7 +37,7 @@ impl Client {
                     let mut responder = ResponseWriter::for_unreadable_request(stream.writer());
                     refuse(
                         &mut responder,
-                        StatusCode::BAD_REQUEST,
+                        error.status(),
                         &format!("the request cannot be read: {error}"),
                         false,
                     )
@@ -73,9 +73,7 @@ impl Client {
         if !head.fields.has(Known::Host) {
             head.fields.push(Known::Host.name(), self.list.server().to_string());
         }
-        if self.is_body_read() {
-            head.fields.set(Known::AcceptEncoding.name(), "identity");
-        }
+        self.suit_to_proxies(&mut head.fields);
         let outcome = async {
             let mut session =
                 match kept.take().and_then(|mut session| session.incoming.is_quiet().then_some(session)) {
@@ -113,10 +111,17 @@ impl Client {
         Ok(session)
     }
 
-    /// A proxy that cannot see the response's head could not tell that its body is compressed.
-    fn is_body_read(&self) -> bool {
-        let body = Slices::of(&self.list, Direction::Down).map(|slices| slices.body);
-        body.is_some_and(|body| self.list.proxies().iter().any(|proxy| proxy.access(body) >= Access::Read))
+    /// A proxy that cannot see a response's head cannot tell that its body is compressed, or only a part.
+    fn suit_to_proxies(&self, request: &mut Fields) {
+        let Some(Slices { headers, body }) = Slices::of(&self.list, Direction::Down) else { return };
+        for proxy in self.list.proxies() {
+            if proxy.access(body) >= Access::Read {
+                request.set(Known::AcceptEncoding.name(), "identity");
+            }
+            if proxy.access(body) == Access::Write && proxy.access(headers) == Access::None {
+                ["Range", "If-Range"].iter().for_each(|name| request.remove_named(name));
+            }
+        }
     }
 }
 

@@ -12,7 +12,7 @@ use overt_http::{
 use overt_net::ByteCount;
 use tokio::time::timeout;
 
-/// The silence that ends any connection or session, at the latest after twice as long.
+/// The silence that ends an end's connection or session, at the latest after twice as long.
 pub(crate) const IDLE: Duration = Duration::from_secs(300);
 /// For last words, such as an error page or a close.
 pub(crate) const PARTING: Duration = Duration::from_secs(5);
@@ -58,7 +58,7 @@ pub(crate) async fn run(
         biased;
         failure = upload => Err(failure),
         delivered = deliver(response, responder, &down) => delivered.map(|is_last| Done { is_reusable: !is_last && is_uploaded.load(Relaxed) }),
-        () = stalled([&up.bytes, &down.bytes]) => Err(Failure::Answer(io::Error::other("nothing moved for five minutes").into())),
+        () = stalled([&up.bytes, &down.bytes], IDLE) => Err(Failure::Answer(io::Error::other("nothing moved for five minutes").into())),
     }
 }
 
@@ -86,11 +86,11 @@ async fn deliver(
     Err(Failure::Answer(Error::Malformed("its interim responses do not end")))
 }
 
-/// Resolves once neither count has moved for [`IDLE`].
-pub(crate) async fn stalled(counts: [&ByteCount; 2]) {
+/// Resolves once neither count has moved for `limit`.
+pub(crate) async fn stalled(counts: [&ByteCount; 2], limit: Duration) {
     loop {
         let before = counts.map(ByteCount::get);
-        tokio::time::sleep(IDLE).await;
+        tokio::time::sleep(limit).await;
         if counts.map(ByteCount::get) == before {
             return;
         }

@@ -4,21 +4,23 @@ use std::io;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use overt_filter::disown_body;
 use overt_http::h1::text;
 use overt_http::{
     BodySource, Error, Fields, Frame, Known, Length, RequestBody, RequestHead, ResponseHead, ResponseSource,
 };
-use overt_spp::{Access, Cause, Event, Party, Reader, Record};
+use overt_spp::{Access, Cause, Event, Party, Proxy, Reader, Record};
 use tokio::time::{Instant, timeout_at};
 
 use crate::block::{Block, unmeasure};
 use crate::log::LaneLog;
-use crate::slices::Slices;
+use crate::slices::{Slices, misplaced};
 
-/// A body that a writer may have resized is given its true length if it is this small, and comes this soon. Many
-/// origins refuse a request that has none.
+/// A body that a writer may have resized is given its true length if it is this small, and comes this soon.
 const MEASURED_SIZE: usize = 1 << 20;
 const MEASURED_WITHIN: Duration = Duration::from_millis(250);
+
+const WRONG_LENGTH: Error = Error::Malformed("a body's length is not what its head declares");
 
 pub(crate) struct Incoming {
     reader: Reader,
@@ -37,6 +39,7 @@ struct Body {
     /// What is yet to come, if its length is to be kept to.
     left: Option<u64>,
     has_begun: bool,
+    is_modified: bool,
     content: Vec<u8>,
     /// How much of that was last given out.
     given: usize,
@@ -61,7 +64,7 @@ impl Incoming {
     pub(crate) async fn request(&mut self) -> Result<Option<RequestHead>, Error> {
         let Some(block) = self.block().await? else { return Ok(None) };
         let mut head = text::read_request(&block).map_err(|error| self.unreadable(&error))?;
-        self.begin_body(&mut head.fields, &mut head.length).await?;
+        self.begin_body(&mut head.fields, &mut head.length, true).await?;
         Ok(Some(head))
     }
 
@@ -95,11 +98,16 @@ impl Incoming {
     }
 
     /// Settles the length that the head is to declare.
-    async fn begin_body(&mut self, fields: &mut Fields, length: &mut Length) -> Result<(), Error> {
+    async fn begin_body(
+        &mut self,
+        fields: &mut Fields,
+        length: &mut Length,
+        is_request: bool,
+    ) -> Result<(), Error> {
         let may_be_resized = self.reader.list().has_writer(self.slices.body) && !self.rejects_modified;
         self.body = Body::default();
         match *length {
-            Length::Exact(_) if may_be_resized => {
+            Length::Exact(declared) if may_be_resized => {
                 let deadline = Instant::now() + MEASURED_WITHIN;
                 while self.body.trailers.is_none() && self.body.content.len() <= MEASURED_SIZE {
                     let Ok(filled) = timeout_at(deadline, self.fill()).await else { break };
@@ -108,6 +116,13 @@ impl Incoming {
                 if self.body.trailers.is_some() {
                     *length = Length::Exact(self.body.content.len() as u64);
                     fields.set(Known::ContentLength.name(), self.body.content.len().to_string());
+                } else if is_request && !self.body.is_modified {
+                    // Many origins misread a request with no length, so a resize that comes later fails instead.
+                    self.body.left = Some(
+                        declared
+                            .checked_sub(self.body.content.len() as u64)
+                            .ok_or_else(|| self.unreadable(&WRONG_LENGTH))?,
+                    );
                 } else {
                     unmeasure(fields, length);
                 }
@@ -126,7 +141,6 @@ impl Incoming {
     }
 
     fn add_to_body(&mut self, event: Event<Record>) -> Result<(), Error> {
-        const WRONG_LENGTH: Error = Error::Malformed("a body's length is not what its head declares");
         let Self { body, slices, .. } = self;
         let added = match &event {
             Event::Record(record) if record.slice() == slices.body => {
@@ -134,6 +148,7 @@ impl Incoming {
                     body.left.map(|left| left.checked_sub(record.data().len() as u64).ok_or(WRONG_LENGTH));
                 left.transpose().map(|left| {
                     (body.left, body.has_begun) = (left, true);
+                    body.is_modified |= record.is_modified();
                     body.content.extend_from_slice(record.data());
                 })
             }
@@ -188,9 +203,7 @@ impl Incoming {
             Event::Closed => {
                 self.abort(Cause::Cut, Party::Unknown, "the session was closed within a message")
             }
-            Event::Record(_) => {
-                self.abort(Cause::OutOfPlace, Party::Unknown, "a slice came in the wrong direction or order")
-            }
+            Event::Record(_) => failed(self.reader.abort(misplaced())),
         }
     }
 
@@ -243,7 +256,15 @@ impl ResponseSource for Incoming {
         let mut head =
             text::read_response(&block, self.is_for_head).map_err(|error| self.unreadable(&error))?;
         if !head.is_interim() {
-            self.begin_body(&mut head.fields, &mut head.length).await?;
+            self.begin_body(&mut head.fields, &mut head.length, false).await?;
+            let (list, Slices { headers, body }) = (self.reader.list(), self.slices);
+            let leaves_head =
+                |proxy: &Proxy| proxy.access(body) == Access::Write && proxy.access(headers) != Access::Write;
+            let may_differ =
+                self.body.is_modified || (self.body.trailers.is_none() && !self.rejects_modified);
+            if may_differ && list.proxies().iter().any(leaves_head) {
+                disown_body(&mut head.fields);
+            }
         }
         Ok(ResponseHead { is_last: false, ..head })
     }

@@ -66,7 +66,7 @@ impl Server {
                     .await
                     {
                         return Err(session.incoming.abort(
-                            Cause::Other,
+                            Cause::Cut,
                             Party::Server,
                             "its origin broke off",
                         ));

@@ -1,6 +1,6 @@
 //! The four slices that carry HTTP.
 
-use overt_spp::{Direction, ProxyList, SliceId};
+use overt_spp::{Cause, Direction, Error, Party, ProxyList, SliceId};
 
 /// Their purposes.
 pub(crate) const NAMES: [&str; 4] = ["request-headers", "request-body", "response-headers", "response-body"];
@@ -27,4 +27,8 @@ pub(crate) fn ids(list: &ProxyList) -> Option<[SliceId; 4]> {
     let find = |name: &str| Some(list.slices().iter().find(|slice| slice.purpose() == name.as_bytes())?.id());
     let [a, b, c, d] = NAMES.map(find);
     (list.slices().len() == NAMES.len()).then_some([a?, b?, c?, d?])
+}
+
+pub(crate) fn misplaced() -> Error {
+    Error::new(Cause::OutOfPlace, Party::Unknown, "a slice came in the wrong direction or order")
 }

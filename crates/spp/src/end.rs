@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 
+use crate::error::Broken;
 use crate::intake::Intake;
 use crate::keys::Master;
 use crate::protect::{Flow, Gist, MacKey, NONCE, OVERHEAD, Place, Session, Use, random_nonce};
@@ -58,11 +59,7 @@ impl Sealer {
     ) -> Result<(), Error> {
         let (place, gist) = (self.next_place(slice.0)?, Gist::new(self.flow.session.suite, content));
         let ends = [self.key.mac(Use::Place, place, &[]), self.key.mac(Use::Content, place, &gist.parts())];
-        Ok(self
-            .flow
-            .keys(slice)?
-            .ok_or(aws_lc_rs::error::Unspecified)?
-            .seal(place, nonce, &gist, &ends, out)?)
+        Ok(self.flow.keys(slice)?.ok_or(Broken)?.seal(place, nonce, &gist, &ends, out)?)
     }
 
     /// Appends the close, which tells the far end that nothing was cut. The other direction goes on.
@@ -126,7 +123,7 @@ impl Opener {
 
 fn open_data(key: &MacKey, flow: &mut Flow, place: Place, mut raw: Raw) -> Result<Record, Error> {
     let slice = SliceId(raw.slice);
-    let keys = flow.keys(slice)?.ok_or(aws_lc_rs::error::Unspecified)?;
+    let keys = flow.keys(slice)?.ok_or(Broken)?;
     let (gist, [of_place, of_content]) = keys.open(place, &mut raw.bytes[HEADER..])?;
     let is_modified = !key.holds(&of_content, Use::Content, place, &gist.parts());
     if !key.holds(&of_place, Use::Place, place, &[]) || (is_modified && !flow.session.list.has_writer(slice))

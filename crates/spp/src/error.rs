@@ -183,9 +183,18 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// The crypto library refuses only what is never asked of it here, or else is out of memory.
-impl From<aws_lc_rs::error::Unspecified> for Error {
+/// The crypto library failed, which it does only for want of memory or randomness, or a step ran before its time.
+#[derive(Debug)]
+pub(crate) struct Broken;
+
+impl From<aws_lc_rs::error::Unspecified> for Broken {
     fn from(_: aws_lc_rs::error::Unspecified) -> Self {
+        Self
+    }
+}
+
+impl From<Broken> for Error {
+    fn from(_: Broken) -> Self {
         Cause::Other.by(Party::Unknown, "the crypto library failed")
     }
 }

@@ -1,10 +1,10 @@
 //! The key schedule.
 
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
-use aws_lc_rs::error::Unspecified;
 use aws_lc_rs::tls_prf::{P_SHA256, Secret};
 use zeroize::Zeroizing;
 
+use crate::error::Broken;
 use crate::{Direction, Party, SliceId};
 
 /// A secret of 32 bytes, which is wiped when it is dropped.
@@ -33,7 +33,7 @@ pub(crate) struct SliceSecrets {
 }
 
 impl SessionHash {
-    pub(crate) fn master(&self, shared: &Key) -> Result<Master, Unspecified> {
+    pub(crate) fn master(&self, shared: &Key) -> Result<Master, Broken> {
         prf(&shared[..], "spp master secret", &[], &self.0).map(Master)
     }
 
@@ -42,7 +42,7 @@ impl SessionHash {
         shared: &Key,
         from: Party,
         to: Party,
-    ) -> Result<Zeroizing<[u8; 16]>, Unspecified> {
+    ) -> Result<Zeroizing<[u8; 16]>, Broken> {
         prf(&shared[..], "spp key material", &[from.id(), to.id()], &self.0)
     }
 
@@ -52,9 +52,9 @@ impl SessionHash {
         from: Party,
         to: Party,
         material: &mut Vec<u8>,
-    ) -> Result<(), Unspecified> {
+    ) -> Result<(), Broken> {
         let (key, nonce) = self.wrapper(shared, from, to)?;
-        key.seal_in_place_append_tag(nonce, Aad::empty(), material)
+        Ok(key.seal_in_place_append_tag(nonce, Aad::empty(), material)?)
     }
 
     pub(crate) fn open<'a>(
@@ -63,18 +63,18 @@ impl SessionHash {
         from: Party,
         to: Party,
         sealed: &'a mut [u8],
-    ) -> Result<&'a [u8], Unspecified> {
+    ) -> Result<&'a [u8], Broken> {
         let (key, nonce) = self.wrapper(shared, from, to)?;
         Ok(key.open_in_place(nonce, Aad::empty(), sealed)?)
     }
 
     /// Each such key seals one message, so its nonce can be fixed.
-    fn wrapper(&self, shared: &Key, from: Party, to: Party) -> Result<(LessSafeKey, Nonce), Unspecified> {
+    fn wrapper(&self, shared: &Key, from: Party, to: Party) -> Result<(LessSafeKey, Nonce), Broken> {
         let key = UnboundKey::new(&AES_128_GCM, &self.wrap_key(shared, from, to)?[..])?;
         Ok((LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12])))
     }
 
-    pub(crate) fn end_key(&self, master: &Master, direction: Direction) -> Result<Key, Unspecified> {
+    pub(crate) fn end_key(&self, master: &Master, direction: Direction) -> Result<Key, Broken> {
         half(&prf::<64>(&master.0[..], "spp end keys", &[], &self.0)?[..], direction)
     }
 
@@ -82,7 +82,7 @@ impl SessionHash {
         &self,
         material: &Material,
         direction: Direction,
-    ) -> Result<SliceSecrets, Unspecified> {
+    ) -> Result<SliceSecrets, Broken> {
         let read = prf::<96>(&material.read[..], "spp read keys", &[material.slice.0], &self.0)?;
         let write = material.write.as_ref().map(|write| {
             half(&prf::<64>(&write[..], "spp write keys", &[material.slice.0], &self.0)?[..], direction)
@@ -97,7 +97,7 @@ impl SessionHash {
 
 impl Master {
     /// The Finished that travels in `direction`.
-    pub(crate) fn finished(&self, direction: Direction, transcript_hash: &[u8]) -> Result<Key, Unspecified> {
+    pub(crate) fn finished(&self, direction: Direction, transcript_hash: &[u8]) -> Result<Key, Broken> {
         let label = if direction == Direction::Up { "client finished" } else { "server finished" };
         prf(&self.0[..], label, &[], transcript_hash)
     }
@@ -119,12 +119,16 @@ fn prf<const N: usize>(
     label: &str,
     ids: &[u8],
     hash: &[u8],
-) -> Result<Zeroizing<[u8; N]>, Unspecified> {
+) -> Result<Zeroizing<[u8; N]>, Broken> {
     let derived = Secret::new(&P_SHA256, secret)?.derive(label.as_bytes(), &[ids, hash].concat(), N)?;
-    Ok(Zeroizing::new(derived.as_ref().try_into()?))
+    Ok(Zeroizing::new(derived.as_ref().try_into().or(Err(Broken))?))
 }
 
 /// Of two keys, up's and then down's.
-fn half<const N: usize>(both: &[u8], direction: Direction) -> Result<Zeroizing<[u8; N]>, Unspecified> {
-    both.as_chunks().0.get(direction as usize).copied().map(Zeroizing::new).ok_or(Unspecified)
+fn half<const N: usize>(both: &[u8], direction: Direction) -> Result<Zeroizing<[u8; N]>, Broken> {
+    both.as_chunks().0.get(direction as usize).copied().map(Zeroizing::new).ok_or(Broken)
+}
+
+pub(crate) fn fill_random(bytes: &mut [u8]) -> Result<(), Broken> {
+    Ok(aws_lc_rs::rand::fill(bytes)?)
 }

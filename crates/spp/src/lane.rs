@@ -3,13 +3,15 @@
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-use aws_lc_rs::error::Unspecified;
 use bytes::{Buf, BytesMut};
 
+use crate::error::Broken;
 use crate::intake::Intake;
 use crate::protect::{EndMacs, Flow, Gist, NONCE, OVERHEAD, Place, Session, random_nonce};
 use crate::wire::{self, Kind, Raw};
-use crate::{Access, Cause, Direction, Error, Event, LONGEST_RECORD, Party, ProxyList, SliceId, Suite};
+use crate::{
+    Access, Cause, Direction, Error, Event, FULL_RECORD, LONGEST_RECORD, Party, ProxyList, SliceId, Suite,
+};
 
 /// Reads the records of one direction, and sends each on in its turn. It does no I/O.
 pub struct Lane {
@@ -55,7 +57,7 @@ impl Lane {
         match (record.replacement, record.opened) {
             (Some(content), Some((_, ends))) => {
                 let gist = Gist::new(flow.session.suite, &content);
-                flow.keys(SliceId(place.slice))?.ok_or(Unspecified)?.seal(
+                flow.keys(SliceId(place.slice))?.ok_or(Broken)?.seal(
                     place,
                     &random_nonce()?,
                     &gist,
@@ -101,6 +103,11 @@ impl Lane {
         self.intake.flow.session.suite
     }
 
+    /// Which way its records go.
+    pub fn direction(&self) -> Direction {
+        self.intake.flow.direction
+    }
+
     /// This proxy.
     pub fn me(&self) -> Party {
         self.intake.flow.me()
@@ -140,8 +147,9 @@ impl Transit {
             content.truncate(raw.body().len() - OVERHEAD);
             Ok::<_, Error>((content, ends))
         });
-        // A writer may hold many records, and none must keep the whole buffer that it came in alive.
-        let wire = if access == Access::Write { raw.bytes[..].into() } else { raw.bytes };
+        // What can be read may be held, and must not then keep alive the whole buffer that it came in.
+        let is_apart = access == Access::Write || (access == Access::Read && raw.bytes.len() < FULL_RECORD);
+        let wire = if is_apart { raw.bytes[..].into() } else { raw.bytes };
         Ok(Self { session, place, access, wire, opened: opened.transpose()?, replacement: None })
     }
 

@@ -87,3 +87,16 @@ pub use list::{Access, Address, Proxy, ProxyId, ProxyList, Slice, SliceId};
 pub use suite::Suite;
 pub use trust::Trust;
 pub use wire::{Direction, Event, FULL_RECORD, LONGEST_RECORD};
+
+/// These hold keys, so each shows its name alone.
+macro_rules! opaque_debug {
+    ($($name:ident),*) => {$(
+        impl std::fmt::Debug for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.debug_struct(stringify!($name)).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+
+opaque_debug!(Handshake, ProxyHandshake, Opener, Sealer, Lane, Reader, Writer, Pipe);

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use aws_lc_rs::cipher::{AES_128, EncryptingKey, EncryptionContext, UnboundCipherKey};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
-use aws_lc_rs::error::Unspecified;
 use aws_lc_rs::hmac;
 use bytes::BytesMut;
 
+use crate::error::Broken;
 use crate::keys::{Key, Material, SessionHash};
 use crate::wire::{self, HEADER, Kind, VERSION};
 use crate::{Cause, Direction, Error, Party, ProxyList, SliceId, Suite};
@@ -137,12 +137,12 @@ impl SliceKeys {
         gist: &Gist<'_>,
         ends: &EndMacs,
         out: &mut BytesMut,
-    ) -> Result<(), Unspecified> {
+    ) -> Result<(), Broken> {
         let ([length, content], ends) = (gist.parts(), ends.as_flattened());
         let covered = [nonce, ends, length, content];
         let macs = [
             self.read.mac(Use::Read, place, &covered),
-            self.write.as_ref().ok_or(Unspecified)?.mac(Use::Write, place, &covered),
+            self.write.as_ref().ok_or(Broken)?.mac(Use::Write, place, &covered),
         ];
         let start = out.len();
         wire::put_header(out, Kind::Data, place.slice, gist.content.len() + OVERHEAD);
@@ -172,16 +172,16 @@ impl SliceKeys {
     }
 
     /// Counter mode is its own inverse.
-    pub(crate) fn crypt(&self, nonce: &[u8; NONCE], bytes: &mut [u8]) -> Result<(), Unspecified> {
+    pub(crate) fn crypt(&self, nonce: &[u8; NONCE], bytes: &mut [u8]) -> Result<(), Broken> {
         let mut block = [0; 16];
         block[..NONCE].copy_from_slice(nonce);
-        self.cipher.less_safe_encrypt(bytes, EncryptionContext::Iv128(block.into())).map(drop)
+        Ok(self.cipher.less_safe_encrypt(bytes, EncryptionContext::Iv128(block.into())).map(drop)?)
     }
 }
 
-pub(crate) fn random_nonce() -> Result<[u8; NONCE], Unspecified> {
+pub(crate) fn random_nonce() -> Result<[u8; NONCE], Broken> {
     let mut nonce = [0; NONCE];
-    aws_lc_rs::rand::fill(&mut nonce).map(|()| nonce)
+    crate::keys::fill_random(&mut nonce).map(|()| nonce)
 }
 
 /// What a handshake leaves one party with.
@@ -232,7 +232,7 @@ impl Flow {
     }
 
     /// Nothing, if this party has no material for `slice`.
-    pub(crate) fn keys(&mut self, slice: SliceId) -> Result<Option<&SliceKeys>, Unspecified> {
+    pub(crate) fn keys(&mut self, slice: SliceId) -> Result<Option<&SliceKeys>, Broken> {
         let Session { suite, hash, materials, .. } = &*self.session;
         if !self.derived.iter().any(|(known, _)| *known == slice)
             && let Some(material) = materials.iter().find(|material| material.slice == slice)

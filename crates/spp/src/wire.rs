@@ -75,9 +75,11 @@ impl Raw {
             return Ok(None);
         };
         let alert = |cause, reporter, culprit| {
-            // Before a proxy has found itself in the list, only its neighbour can say who it is.
-            let reporter = if reporter == 0 { neighbour } else { Party::with_id(reporter) };
-            Cause::with_code(cause).by(Party::with_id(culprit), "").reported_by(reporter)
+            // A proxy that has not found itself in the list cannot say who it is, but its neighbour can.
+            let (cause, me) =
+                (Cause::with_code(cause), if reporter == 0 { neighbour } else { Party::with_id(reporter) });
+            let is_own_fault = (reporter, culprit, cause) == (0, 0, Cause::BadCertificate);
+            cause.by(if is_own_fault { me } else { Party::with_id(culprit) }, "").reported_by(me)
         };
         match (kind, record.body()) {
             (Kind::Alert, &[FATAL, cause, reporter, culprit]) => Err(alert(cause, reporter, culprit)),

@@ -122,7 +122,7 @@ pub(crate) fn run(args: &Args, gateway: &Gateway) -> Result<(), Failure> {
     process::raise_file_limit();
     let runtime = process::runtime()?;
     let outcome = runtime.block_on(async {
-        let stop = process::stop_signal()?;
+        let stop = process::stop_or_hangup_signal()?;
         let listener = Listener::bind(common.listen).map_err(|error| {
             format!("cannot listen on {}: {error}; {} with --listen", common.listen, listen_remedy(&error))
         })?;
@@ -184,11 +184,20 @@ impl ProxyOptions {
         if !settings.access.users.is_empty() {
             return Err("SPP's clients are anonymous, so access.users cannot be kept to: limit them with access.clients".into());
         }
+        if !settings.blocklist.is_empty() || !settings.blocklist_urls.is_empty() {
+            tracing::warn!(remedy = "write rules with block: true", "an SPP proxy does not use block lists");
+        }
         let config = ProxyConfig::new(self.credentials.identity()?, self.common.trust()?, address.port());
         Ok(gateway::Gateway::Proxy(Arc::new(gateway::Proxy {
             config: config.with_suites(self.common.suites()),
             rules: settings.all_rules(),
-            rewriter: Rewriter::new(None, settings.limits.rewrite_body.0, settings.limits.rewrite_memory.0),
+            // Beside each body that is held, its records hold it sealed, opened and rewritten.
+            rewriter: Rewriter::new(
+                None,
+                settings.limits.rewrite_body.0,
+                settings.limits.rewrite_memory.0 / 4,
+            ),
+            idle: settings.timeouts.idle.0,
             clients: settings.access.clients.clone(),
             seats: Seats::new(settings.limits.connections_per_client.get()),
             outbound: self.common.outbound(settings, settings.access.guard(vec![address]))?,

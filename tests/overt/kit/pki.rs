@@ -29,7 +29,7 @@ impl Identity {
         let mut params =
             CertificateParams::new(names.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap();
         adjust(&mut params);
-        let key = KeyPair::generate().unwrap();
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
         let cert = match issuer {
             None => params.self_signed(&key),
             Some(Self { cert, key: signer }) => params.signed_by(

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use budget::{Budget, Charged};
 pub use coding::Coding;
 use media::Media;
-use overt_http::{Known, Length, RequestHead, ResponseHead, StatusCode};
+use overt_http::{Fields, Known, Length, RequestHead, ResponseHead, StatusCode};
 use overt_net::Host;
 
 use crate::{Hiding, Plan};
@@ -158,9 +158,8 @@ impl HeldBody {
     }
 }
 
-fn describe_new_body(response: &mut ResponseHead, length: Option<usize>) {
-    let fields = &mut response.fields;
-    fields.remove(Known::ContentEncoding);
+/// Takes out of a response's `fields` what would vouch for the origin's very bytes.
+pub fn disown_body(fields: &mut Fields) {
     // A range of the origin's body would not fit onto a part of this one.
     for name in ["Accept-Ranges", "Content-Digest", "Content-MD5", "Digest", "Repr-Digest"] {
         fields.remove_named(name);
@@ -169,6 +168,12 @@ fn describe_new_body(response: &mut ResponseHead, length: Option<usize>) {
         let weak = [b"W/", tag].concat();
         fields.set("ETag", weak);
     }
+}
+
+fn describe_new_body(response: &mut ResponseHead, length: Option<usize>) {
+    let fields = &mut response.fields;
+    fields.remove(Known::ContentEncoding);
+    disown_body(fields);
     // A chunked body stays chunked, so that its trailers have a place.
     if let Some(length) = length.filter(|_| response.length != Length::Marked) {
         fields.set(Known::ContentLength.name(), length.to_string());

@@ -33,16 +33,12 @@ impl Rules {
 
     /// The rules that match `request`, which is going to `host`, under lists that `may_hide` elements.
     pub fn plan(&self, host: &Host, request: &RequestHead, may_hide: bool) -> Plan {
-        self.matching(host, Some(request.path()), may_hide)
+        self.matching(&[host], Some(request.path()), may_hide)
     }
 
-    /// The rules that match every request to `host`, for whoever cannot see the request.
-    pub fn plan_unseen(&self, host: &Host) -> Plan {
-        self.matching(host, None, false)
-    }
-
-    fn matching(&self, host: &Host, path: Option<&[u8]>, may_hide: bool) -> Plan {
-        let matching = self.0.iter().filter(|(_, rule)| rule.matches(host, path));
+    /// The rules that match any of `hosts`. With no `path` known, those that have `paths` do not.
+    pub fn matching(&self, hosts: &[&Host], path: Option<&[u8]>, may_hide: bool) -> Plan {
+        let matching = self.0.iter().filter(|(_, rule)| hosts.iter().any(|host| rule.matches(host, path)));
         let step = |(name, rule): &(Arc<str>, Rule)| {
             let (has_changed, is_counted) = Default::default();
             Arc::new(Step { name: name.clone(), rule: rule.clone(), has_changed, is_counted })

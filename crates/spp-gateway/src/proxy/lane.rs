@@ -1,14 +1,16 @@
 //! One direction through the middlebox: its records, and the runs of them that are held back.
 
 use overt_net::ByteCount;
-use overt_spp::{Access, Cause, Direction, Error, Event, LONGEST_RECORD, Party, Pipe, SliceId, Transit};
+use overt_spp::{Access, Cause, Error, Event, LONGEST_RECORD, Party, Pipe, SliceId, Transit};
 
 use crate::block::Block;
 use crate::log::{LaneLog, RecordLog};
-use crate::slices::Slices;
+use crate::slices::{Slices, misplaced};
 
-/// Of one head or one body. Empty records would escape a limit on bytes.
+/// Of one body. Empty records would escape a limit on bytes.
 pub(super) const MAX_HELD: usize = 16_384;
+/// Four times what the largest head needs.
+const MAX_HEAD_RECORDS: usize = 64;
 
 pub(super) struct Lane<'a> {
     pipe: &'a mut Pipe,
@@ -23,13 +25,8 @@ pub(super) struct Lane<'a> {
 pub(super) struct Run(pub(super) Vec<Transit>);
 
 impl<'a> Lane<'a> {
-    pub(super) fn new(
-        pipe: &'a mut Pipe,
-        direction: Direction,
-        log: &RecordLog,
-        moved: &'a ByteCount,
-    ) -> Self {
-        Self { log: log.lane(pipe.session_id(), pipe.list(), direction), pipe, moved, unread: None }
+    pub(super) fn new(pipe: &'a mut Pipe, log: &RecordLog, moved: &'a ByteCount) -> Self {
+        Self { log: log.lane(pipe.session_id(), pipe.list(), pipe.direction()), pipe, moved, unread: None }
     }
 
     pub(super) fn access(&self, slice: SliceId) -> Access {
@@ -57,7 +54,7 @@ impl<'a> Lane<'a> {
     /// The next head and its records, which this proxy can read. Nothing, if something else comes.
     pub(super) async fn head(&mut self, slices: Slices) -> Result<Option<(Vec<u8>, Run)>, Error> {
         let (mut block, mut run) = (Block::default(), Run::default());
-        while run.0.len() < MAX_HELD
+        while run.0.len() < MAX_HEAD_RECORDS
             && let Some(record) = self.next_of(slices.headers).await?
         {
             let whole = block.add(record.data().unwrap_or_default()).map_err(unreadable)?;
@@ -92,11 +89,7 @@ impl<'a> Lane<'a> {
     pub(super) async fn close(mut self) -> Result<(), Error> {
         match self.read().await? {
             None => self.pipe.close().await,
-            Some(_) => Err(Error::new(
-                Cause::OutOfPlace,
-                Party::Unknown,
-                "a slice came in the wrong direction or order",
-            )),
+            Some(_) => Err(misplaced()),
         }
     }
 
@@ -135,19 +128,39 @@ impl<'a> Lane<'a> {
 }
 
 impl Run {
-    pub(super) fn can_take(&self, content: &[u8]) -> bool {
-        self.0.iter().all(|record| record.access() == Access::Write)
-            && content.len() <= self.0.len() * LONGEST_RECORD
+    /// Puts `head` back in these records, which this proxy may write, if `edit` changes it and it fits.
+    pub(super) fn edit_head<H>(
+        &mut self,
+        head: &mut H,
+        write: fn(&H, &mut Vec<u8>),
+        edit: impl FnOnce(&mut H),
+    ) {
+        let before = spell(head, write);
+        edit(head);
+        let after = spell(head, write);
+        if after != before && self.can_take(&after) {
+            self.refill(&after);
+        }
     }
 
-    /// Spreads `content` over the records, if they can take it. The last is never left empty, since a head ends there.
+    pub(super) fn can_take(&self, content: &[u8]) -> bool {
+        let fits = content.len() <= self.0.len() * LONGEST_RECORD;
+        if !fits {
+            tracing::warn!(
+                bytes = content.len(),
+                records = self.0.len(),
+                "a rewrite does not fit its records, so it is not made"
+            );
+        }
+        fits
+    }
+
+    /// Spreads `content`, which they can take, over the records. The last is never left empty, since a head ends there.
     pub(super) fn refill(&mut self, content: &[u8]) {
-        if self.can_take(content) {
-            let mut pieces = content.rchunks(content.len().div_ceil(self.0.len().max(1)).max(1));
-            for record in self.0.iter_mut().rev().filter_map(Transit::writable) {
-                // Each piece is within the limit.
-                let _ = record.replace(pieces.next().unwrap_or_default());
-            }
+        let mut pieces = content.rchunks(content.len().div_ceil(self.0.len().max(1)).max(1));
+        for record in self.0.iter_mut().rev().filter_map(Transit::writable) {
+            // Each piece is within the limit.
+            let _ = record.replace(pieces.next().unwrap_or_default());
         }
     }
 
@@ -160,4 +173,10 @@ impl Run {
 
 pub(super) fn unreadable(error: overt_http::Error) -> Error {
     Error::new(Cause::Malformed, Party::Unknown, error.to_string())
+}
+
+pub(super) fn spell<H>(head: &H, write: fn(&H, &mut Vec<u8>)) -> Vec<u8> {
+    let mut block = Vec::new();
+    write(head, &mut block);
+    block
 }

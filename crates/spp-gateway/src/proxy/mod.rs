@@ -7,13 +7,14 @@ mod response;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Mutex;
+use std::time::{Duration, SystemTime};
 
 use lane::Lane;
 use overt_filter::{Plan, Rewriter, Rules};
 use overt_http::{Fields, Length, Method, RequestHead};
 use overt_net::{ByteCount, Cidr, DialError, Host, Seats, Stream, Target};
 use overt_outbound::{OpenError, Outbound};
-use overt_spp::{Address, Cause, Direction, Error, Party, Pipe, ProxyConfig};
+use overt_spp::{Address, Cause, Direction, Error, Party, Pipe, ProxyConfig, ProxyHandshake, Side};
 
 use crate::exchange::stalled;
 use crate::log::RecordLog;
@@ -33,6 +34,8 @@ pub struct Proxy {
     pub seats: Seats,
     /// The way to the next hop, with its guard.
     pub outbound: Outbound,
+    /// The silence that ends a session.
+    pub idle: Duration,
 }
 
 /// The request that is being answered, as far as this proxy can see it.
@@ -48,7 +51,8 @@ impl Proxy {
     pub(crate) async fn serve(&self, stream: Stream, peer: IpAddr, log: &RecordLog) {
         let Some(_seat) = self.seats.take(peer).ok().filter(|_| overt_proxy::is_allowed(peer, &self.clients))
         else {
-            return tracing::debug!(%peer, "client refused");
+            tracing::debug!(%peer, "client refused");
+            return self.turn_away(stream).await;
         };
         let serving = async {
             let (mut up, mut down) =
@@ -58,6 +62,14 @@ impl Proxy {
         if let Err(error) = serving.await {
             tracing::warn!(%peer, %error, "session failed");
         }
+    }
+
+    /// Says why, and reads on for a moment so that a reset does not destroy that.
+    async fn turn_away(&self, mut stream: Stream) {
+        let (mut near, refusal) = (Side::default(), Error::new(Cause::Refused, Party::Client, ""));
+        ProxyHandshake::new(&self.config, SystemTime::now()).abort(refusal, &mut near, &mut Side::default());
+        stream.writer().queue().extend_from_slice(&near.outgoing);
+        let _ = tokio::time::timeout(Duration::from_millis(250), stream.close()).await;
     }
 
     async fn dial(&self, peer: IpAddr, next: Address) -> io::Result<Box<dyn overt_net::Transport>> {
@@ -74,8 +86,7 @@ impl Proxy {
         let moved = [ByteCount::default(), ByteCount::default()];
         let slices = Slices::of(up.list(), Direction::Up).zip(Slices::of(up.list(), Direction::Down));
         let server = target_of(up.list().server()).ok().map(|target| target.host);
-        let (up, down) =
-            (Lane::new(up, Direction::Up, log, &moved[0]), Lane::new(down, Direction::Down, log, &moved[1]));
+        let (up, down) = (Lane::new(up, log, &moved[0]), Lane::new(down, log, &moved[1]));
         let passing = async {
             // A session that does not carry HTTP is forwarded all the same.
             let Some(((requests, responses), host)) =
@@ -89,7 +100,7 @@ impl Proxy {
                 fields: Fields::default(),
                 length: Length::None,
             };
-            let asked = Mutex::new(Asked { plan: self.rules.plan_unseen(&host), host, request });
+            let asked = Mutex::new(Asked { plan: self.rules.matching(&[&host], None, false), host, request });
             tokio::try_join!(
                 request::pass(up, requests, &self.rules, &asked),
                 response::pass(down, responses, &self.rewriter, &asked)
@@ -97,7 +108,7 @@ impl Proxy {
         };
         tokio::select! {
             passed = passing => passed.map(drop),
-            () = stalled(moved.each_ref()) => Err(Error::new(Cause::TimedOut, Party::Unknown, "nothing moved for five minutes")),
+            () = stalled(moved.each_ref(), self.idle) => Err(Error::new(Cause::TimedOut, Party::Unknown, "nothing moved within timeouts.idle")),
         }
     }
 }

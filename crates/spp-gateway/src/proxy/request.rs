@@ -25,13 +25,14 @@ pub(super) async fn pass(
     }
     while let Some((block, mut run)) = lane.head(slices).await? {
         let mut request = text::read_request(&block).map_err(unreadable)?;
+        // Only the server's name is verified, so no `Host` gets a request out from under that name's rules.
         let host = named_host(&request).unwrap_or_else(|| server.clone());
-        let plan = rules.plan(&host, &request, false);
+        let plan = rules.matching(&[&server, &host], Some(request.path()), false);
         unless_blocked(&plan, &lane)?;
 
-        let before = spell(&request);
-        plan.edit_request(&mut request);
-        Some(spell(&request)).filter(|after| *after != before).inspect(|after| run.refill(after));
+        if lane.access(slices.headers) == Access::Write {
+            run.edit_head(&mut request, text::write_request, |request| plan.edit_request(request));
+        }
         *lock(asked) = Asked { host, request, plan };
         lane.release(run).await?;
         if !lane.finish_message(slices).await? {
@@ -47,14 +48,6 @@ fn unless_blocked(plan: &Plan, lane: &Lane<'_>) -> Result<(), Error> {
     })
 }
 
-/// An address, or `localhost`, is only where the client's gateway listens.
 fn named_host(request: &RequestHead) -> Option<Host> {
-    let host = Target::parse(str::from_utf8(request.fields.get(Known::Host)?).ok()?, Some(80)).ok()?.host;
-    (host.name()?.as_str() != "localhost").then_some(host)
-}
-
-fn spell(request: &RequestHead) -> Vec<u8> {
-    let mut block = Vec::new();
-    text::write_request(request, &mut block);
-    block
+    Some(Target::parse(str::from_utf8(request.fields.get(Known::Host)?).ok()?, Some(80)).ok()?.host)
 }

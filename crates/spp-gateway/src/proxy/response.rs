@@ -11,7 +11,7 @@ use overt_spp::{Access, Error};
 use tokio::time::{Instant, timeout_at};
 
 use super::Asked;
-use super::lane::{Lane, MAX_HELD, Run, unreadable};
+use super::lane::{Lane, MAX_HELD, Run, spell, unreadable};
 use crate::slices::Slices;
 
 pub(super) async fn pass(
@@ -65,9 +65,9 @@ impl Editor<'_, '_> {
             }
             let may_write_head = self.lane.access(self.slices.headers) == Access::Write;
             if may_write_head {
-                let before = spell(&head);
-                asked.plan.edit_response(&asked.request, &mut head);
-                Some(spell(&head)).filter(|after| *after != before).inspect(|after| records.refill(after));
+                records.edit_head(&mut head, text::write_response, |head| {
+                    asked.plan.edit_response(&asked.request, head)
+                });
             }
             // A rewritten body is not compressed again, which only a new head could say.
             let is_fit =
@@ -127,16 +127,17 @@ impl Editor<'_, '_> {
     /// Whatever stands in the way of the rules, the origin's bytes go on.
     async fn rewrite(&mut self, mut held: Held, mut room: HeldBody) -> Result<(), Error> {
         if self.gather(&mut held.body_records, &mut room).await? && !room.bytes().is_empty() {
-            let (Asked { host, request, .. }, before) = (held.asked, spell(&held.head));
+            let (Asked { host, request, .. }, before) = (held.asked, spell(&held.head, text::write_response));
             if let Ok((head, body, _)) = rewrite_apart(room, (host, request), held.head, true).await
                 && !held.body_records.holds(body.bytes())
-                && held.body_records.can_take(body.bytes())
-                && let after = spell(&head)
-                && (held.head_records.0.is_empty() || held.head_records.can_take(&after))
             {
-                held.body_records.refill(body.bytes());
-                if after != before {
-                    held.head_records.refill(&after);
+                let after = Some(spell(&head, text::write_response))
+                    .filter(|after| *after != before && !held.head_records.0.is_empty());
+                if held.body_records.can_take(body.bytes())
+                    && after.iter().all(|after| held.head_records.can_take(after))
+                {
+                    held.body_records.refill(body.bytes());
+                    after.inspect(|after| held.head_records.refill(after));
                 }
             }
         }
@@ -170,10 +171,4 @@ fn media_type_of(start: &[u8]) -> &'static str {
         [b'<', ..] if !begins("<?xml") && !begins("<svg") => "text/html",
         _ => "application/octet-stream",
     }
-}
-
-fn spell(head: &ResponseHead) -> Vec<u8> {
-    let mut block = Vec::new();
-    text::write_response(head, &mut block);
-    block
 }

@@ -155,3 +155,10 @@ impl Writer {
         self.sealer.flow.sequence
     }
 }
+
+/// The reader keeps the socket open, and the far end must not wait for more.
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.link.abandon();
+    }
+}

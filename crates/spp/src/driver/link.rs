@@ -124,6 +124,11 @@ impl Link {
         self.poll(WRITER, |cx, state| Pin::new(&mut state.socket).poll_shutdown(cx)).await.map(drop)
     }
 
+    /// Ends this direction of the connection, if that takes no waiting.
+    pub(super) fn abandon(&self) {
+        let _ = Pin::new(&mut lock(&self.0).socket).poll_shutdown(&mut Context::from_waker(Waker::noop()));
+    }
+
     /// Sends an alert, unless there has been one before. Returns the first failure, which all calls give from now on.
     pub(super) fn fail(&self, error: Error) -> Error {
         let State { socket, outgoing, list, me, failure, wakers, .. } = &mut *lock(&self.0);

@@ -56,5 +56,8 @@ impl Leg {
 }
 
 fn too_slow(awaited: Party) -> Error {
-    Cause::TimedOut.by(awaited, "its part of the handshake did not come within 10 seconds")
+    Cause::TimedOut.by(
+        awaited,
+        "its part of the handshake did not come within 10 seconds, or a hop on the way withheld it",
+    )
 }

@@ -10,8 +10,8 @@ use tokio::time::timeout;
 use super::link::Link;
 use super::{HANDSHAKE_LIMIT, Leg, too_slow};
 use crate::{
-    Access, Address, Cause, Error, Event, Lane, Party, ProxyConfig, ProxyHandshake, ProxyList, Side, SliceId,
-    Suite, Transit,
+    Access, Address, Cause, Direction, Error, Event, Lane, Party, ProxyConfig, ProxyHandshake, ProxyList,
+    Side, SliceId, Suite, Transit,
 };
 
 /// Runs a proxy's handshake on `socket`, and gives the pipe up and the pipe down.
@@ -163,6 +163,11 @@ impl Pipe {
     /// The suite.
     pub fn suite(&self) -> Suite {
         self.lane.suite()
+    }
+
+    /// Which way its records go.
+    pub fn direction(&self) -> Direction {
+        self.lane.direction()
     }
 
     /// This proxy.

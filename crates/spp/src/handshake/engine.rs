@@ -29,8 +29,9 @@ pub(super) enum State {
     /// The ClientHello is yet to be sent or received.
     Opening(Role, SystemTime),
     Running(Box<Player>, Step),
-    /// It has failed, or has given its session away.
-    Over(Error),
+    Failed(Error),
+    /// It has given its session away.
+    Done,
 }
 
 pub(super) struct Engine {
@@ -50,7 +51,7 @@ impl Engine {
     ) -> Result<Option<(Session, Option<Master>)>, Error> {
         match self.run(&mut sides) {
             Ok(false) => Ok(None),
-            Ok(true) => match std::mem::replace(&mut self.state, State::Over(already_done())) {
+            Ok(true) => match std::mem::replace(&mut self.state, State::Done) {
                 State::Running(player, _) => player.into_session().map(Some),
                 _ => Err(already_done()),
             },
@@ -61,7 +62,8 @@ impl Engine {
     /// Tells both sides of `error`, unless there has been one before.
     pub(super) fn abort(&mut self, error: Error, sides: Sides<'_>) -> Error {
         let (error, me) = match &self.state {
-            State::Over(earlier) => return earlier.clone(),
+            State::Failed(earlier) => return earlier.clone(),
+            State::Done => return error,
             State::Running(player, _) => (error.among(&player.hello.list), player.party(player.place)),
             State::Opening(Role::Server(_), _) => (error, Party::Server),
             State::Opening(..) => (error, Party::Unknown),
@@ -74,7 +76,7 @@ impl Engine {
                 wire::put_alert(&mut side.outgoing, &error, me);
             }
         }
-        (self.state, self.ticket) = (State::Over(error.clone()), None);
+        (self.state, self.ticket) = (State::Failed(error.clone()), None);
         error
     }
 
@@ -99,7 +101,8 @@ impl Engine {
         let (player, step) = match &mut self.state {
             State::Opening(..) => return Ok(false),
             State::Running(player, step) => (player, step),
-            State::Over(error) => return Err(error.clone()),
+            State::Failed(error) => return Err(error.clone()),
+            State::Done => return Err(already_done()),
         };
         let mut receive = |player: &Player, sides: &mut Sides<'_>, side: usize| match &mut sides[side] {
             Some(Side { incoming, .. }) => self.inboxes[side].next(incoming, neighbour(player, side)),

@@ -31,7 +31,7 @@ impl Hello {
         }
         let (mut random, mut signed, mut extensions) =
             ([0; 32], Vec::new(), Vec::from(PROXY_LIST.to_be_bytes()));
-        aws_lc_rs::rand::fill(&mut random)?;
+        crate::keys::fill_random(&mut random)?;
         list.write(&mut signed);
         signed.numbers::<1>(&offered);
         extensions.vector::<2>(&signed);

@@ -1,17 +1,17 @@
 //! Key material, as it is drawn, and as it is spelled for one recipient.
 
-use aws_lc_rs::error::Unspecified;
 use overt_tls::Cursor;
 use zeroize::Zeroizing;
 
+use crate::error::Broken;
 use crate::keys::{Key, Material};
 use crate::wire::Put;
 use crate::{Access, ProxyList};
 
 /// One end's half of every slice's keys.
-pub(super) fn draw(list: &ProxyList) -> Result<Vec<Material>, Unspecified> {
+pub(super) fn draw(list: &ProxyList) -> Result<Vec<Material>, Broken> {
     let mut random = Zeroizing::new(vec![[[0; 32]; 2]; list.slices().len()]);
-    aws_lc_rs::rand::fill(random.as_flattened_mut().as_flattened_mut())?;
+    crate::keys::fill_random(random.as_flattened_mut().as_flattened_mut())?;
     let halves = list.slices().iter().zip(random.iter());
     Ok(halves
         .map(|(slice, [read, write])| Material {

@@ -10,13 +10,13 @@ mod script;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use aws_lc_rs::error::Unspecified;
 use bytes::BytesMut;
 use engine::{CLIENT_SIDE, Engine, Role, SERVER_SIDE, Sides, State};
 #[cfg(test)]
 pub(crate) use material::write as write_material;
 pub(crate) use message::MAX_MESSAGE;
 
+use crate::error::Broken;
 use crate::{
     Address, ClientConfig, Direction, Error, Lane, Opener, Party, ProxyConfig, ProxyList, Sealer,
     ServerConfig,
@@ -84,7 +84,7 @@ impl Handshake {
     /// There may be bytes to send after any call. After an error they hold its alert.
     pub fn advance(&mut self, side: &mut Side) -> Result<Option<(Opener, Sealer)>, Error> {
         let done = self.engine.advance(self.sides(side))?;
-        done.map(|(session, master)| crate::end::halves(session, &master.ok_or(Unspecified)?)).transpose()
+        done.map(|(session, master)| crate::end::halves(session, &master.ok_or(Broken)?)).transpose()
     }
 
     /// Gives up for a reason that only the caller can see, such as a closed connection. It queues the alert.

@@ -7,7 +7,6 @@ use std::time::SystemTime;
 use aws_lc_rs::agreement::{PrivateKey, UnparsedPublicKey, X25519, agree};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use aws_lc_rs::digest::{Context, SHA256};
-use aws_lc_rs::error::Unspecified;
 use overt_tls::Cursor;
 use zeroize::Zeroizing;
 
@@ -16,6 +15,7 @@ use super::material;
 use super::message::Message;
 use super::script::Step;
 use crate::config::Basics;
+use crate::error::Broken;
 use crate::keys::{Key, Master, Material, SessionHash};
 use crate::protect::Session;
 use crate::trust::Leaf;
@@ -76,7 +76,7 @@ impl Player {
             transcript,
             suite,
             server_random: [0; 32],
-            secret: PrivateKey::generate(&X25519)?,
+            secret: PrivateKey::generate(&X25519).or(Err(Broken))?,
             public_keys: vec![[0; 32]; places],
             signer: None,
             hash: SessionHash::default(),
@@ -100,7 +100,7 @@ impl Player {
         let (me, mut body) = (self.party(self.place), Vec::new());
         match step {
             Step::ServerHello => {
-                aws_lc_rs::rand::fill(&mut self.server_random)?;
+                crate::keys::fill_random(&mut self.server_random)?;
                 body = [
                     &VERSION[..],
                     &self.server_random,
@@ -110,14 +110,16 @@ impl Player {
                 ]
                 .concat();
             }
-            Step::Certificate(_) => self.identity.as_ref().ok_or(Unspecified)?.write_chain(&mut body),
+            Step::Certificate(_) => self.identity.as_ref().ok_or(Broken)?.write_chain(&mut body),
             Step::KeyExchange(_) => {
                 body = [&[me.id()][..], &X25519_GROUP].concat();
-                body.vector::<1>(self.secret.compute_public_key()?.as_ref());
+                body.vector::<1>(self.secret.compute_public_key().or(Err(Broken))?.as_ref());
                 body.numbers::<1>(&self.basics.numbers());
-                self.identity.as_ref().ok_or(Unspecified)?.sign(&self.signed(&body), me, &mut body)?;
+                self.identity.as_ref().ok_or(Broken)?.sign(&self.signed(&body), me, &mut body)?;
             }
-            Step::ClientKeyExchange => body.vector::<1>(self.secret.compute_public_key()?.as_ref()),
+            Step::ClientKeyExchange => {
+                body.vector::<1>(self.secret.compute_public_key().or(Err(Broken))?.as_ref())
+            }
             Step::Material(_, to) => {
                 let mut sealed = material::write(&self.drawn, &self.hello.list, to);
                 self.hash.seal(self.shared_with(to)?, me, self.party(to), &mut sealed)?;
@@ -240,8 +242,8 @@ impl Player {
         for (place, key) in self.public_keys.iter().enumerate() {
             let is_partner = place != self.place && (self.is_end() || place == 0 || place == last);
             let shared = is_partner.then(|| {
-                agree(&self.secret, UnparsedPublicKey::new(&X25519, key), Unspecified, |shared| {
-                    Ok(Key::new(shared.try_into()?))
+                agree(&self.secret, UnparsedPublicKey::new(&X25519, key), Broken, |shared| {
+                    shared.try_into().map(Key::new).or(Err(Broken))
                 })
             });
             self.shared.push(
@@ -259,7 +261,7 @@ impl Player {
     pub(super) fn into_session(self) -> Result<(Session, Option<Master>), Error> {
         let own = self.is_end().then_some(self.drawn);
         let halves: Vec<_> = self.received.into_iter().chain(own).collect();
-        let [mut materials, other] = halves.try_into().map_err(|_| Unspecified)?;
+        let [mut materials, other] = halves.try_into().map_err(|_| Broken)?;
         materials.iter_mut().zip(&other).for_each(|(material, other)| material.mix(other));
         Ok((
             Session {
@@ -277,8 +279,8 @@ impl Player {
         self.place == 0 || self.place == self.last()
     }
 
-    fn shared_with(&self, place: usize) -> Result<&Key, Unspecified> {
-        self.shared.get(place).and_then(Option::as_ref).ok_or(Unspecified)
+    fn shared_with(&self, place: usize) -> Result<&Key, Broken> {
+        self.shared.get(place).and_then(Option::as_ref).ok_or(Broken)
     }
 
     fn signed(&self, share: &[u8]) -> Vec<u8> {
@@ -296,11 +298,8 @@ impl Player {
         .concat()
     }
 
-    fn finished(&self, direction: Direction) -> Result<Key, Unspecified> {
-        self.master
-            .as_ref()
-            .ok_or(Unspecified)?
-            .finished(direction, self.transcript.clone().finish().as_ref())
+    fn finished(&self, direction: Direction) -> Result<Key, Broken> {
+        self.master.as_ref().ok_or(Broken)?.finished(direction, self.transcript.clone().finish().as_ref())
     }
 }
 

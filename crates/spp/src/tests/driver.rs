@@ -70,6 +70,13 @@ async fn a_failure_anywhere_reaches_every_half_that_waits() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_writer_that_is_dropped_is_a_cut_though_its_reader_lives() {
+    let ((_to_client, client), (mut up, _down), (mut to_server, _server)) = through(&one_proxy()).await;
+    drop(client);
+    assert_eq!(join!(pass(&mut up), count(&mut to_server)).1.unwrap_err().culprit(), Party::Client);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_next_hop_that_is_silent_unreachable_or_forbidden_is_named_to_the_client() {
     let cast = one_proxy();
     for (kind, cause) in [

@@ -81,7 +81,8 @@ fn an_outsider_who_strikes_a_suite_is_caught_by_the_server() {
 #[test]
 fn a_proxy_that_edits_the_list_or_the_offer_is_caught_by_the_first_to_check_the_servers_signature() {
     // P1 gives itself slice B in place of A, or strikes a suite from both of the client's lists.
-    let edits: [fn(Vec<u8>) -> Option<Vec<u8>>; 2] = [
+    type Edit = fn(Vec<u8>) -> Option<Vec<u8>>;
+    let edits: [Edit; 2] = [
         |body| replaced(&body, b"p1.test:1\x03\x01\x01", b"p1.test:1\x03\x01\x02"),
         |body| {
             replaced(
@@ -230,9 +231,7 @@ fn a_remembered_chain_serves_neither_another_name_nor_past_its_end() {
     let mut cast = Cast::new(list(&[]));
     for (lasts, later) in [(100, 101), (400, 401)] {
         let end = cast.now + Duration::from_secs(lasts);
-        let identity = identity_with("server.test", KeyPair::generate().unwrap(), |params| {
-            params.not_after = end.into()
-        });
+        let identity = identity_with("server.test", new_key(), |params| params.not_after = end.into());
         cast.server = ServerConfig::new(identity, trust(), |_| Ok(()));
         cast.session();
         let mut other = Cast {

@@ -12,7 +12,7 @@ static ROOT: LazyLock<CertifiedIssuer<'static, KeyPair>> = LazyLock::new(|| {
     let mut params = CertificateParams::default();
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     params.distinguished_name.push(rcgen::DnType::CommonName, "root");
-    CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
+    CertifiedIssuer::self_signed(params, new_key()).unwrap()
 });
 
 pub(super) fn trust() -> Trust {
@@ -20,7 +20,7 @@ pub(super) fn trust() -> Trust {
 }
 
 pub(super) fn identity(host: &str) -> Identity {
-    identity_with(host, KeyPair::generate().unwrap(), |_| {})
+    identity_with(host, new_key(), |_| {})
 }
 
 pub(super) fn identity_with(
@@ -248,4 +248,8 @@ impl Way {
         });
         (got, opened.and_then(|()| self.receiver.end_of_input()))
     }
+}
+
+pub(super) fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
 }

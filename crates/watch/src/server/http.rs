@@ -64,13 +64,7 @@ impl Failure {
     }
 
     pub(super) fn unreadable(error: &Error) -> Self {
-        let status = match error {
-            Error::TooLarge(_) => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
-            Error::UnsupportedCoding => StatusCode::NOT_IMPLEMENTED,
-            Error::UnsupportedVersion => StatusCode::HTTP_VERSION_NOT_SUPPORTED,
-            _ => StatusCode::BAD_REQUEST,
-        };
-        Self::new(status, format!("the request cannot be read: {error}"))
+        Self::new(error.status(), format!("the request cannot be read: {error}"))
     }
 
     pub(super) fn misdirected() -> Self {
