@@ -7,8 +7,8 @@ use bytes::{Bytes, BytesMut};
 
 use crate::error::Broken;
 use crate::intake::Intake;
-use crate::keys::Master;
-use crate::protect::{Flow, Gist, MacKey, NONCE, OVERHEAD, Place, Session, Use, random_nonce};
+use crate::keys::{Master, fill_random};
+use crate::protect::{Flow, Gist, MacKey, NONCE, OVERHEAD, Place, Session, Use};
 use crate::wire::{self, CLOSE, HEADER, Kind, Raw};
 use crate::{Cause, Direction, Error, Event, FULL_RECORD, Party, ProxyList, SliceId, Suite};
 
@@ -45,9 +45,14 @@ impl Sealer {
                 Cause::WrongValue.by(self.flow.me(), "it tried to send a slice that is not in the list")
             );
         }
-        out.reserve(data.len() + (data.len() / FULL_RECORD + 1) * (HEADER + OVERHEAD));
-        let mut pieces = data.chunks(FULL_RECORD).chain(data.is_empty().then_some(data));
-        pieces.try_for_each(|piece| self.seal_one(slice, piece, &random_nonce()?, out))
+        // Each draw has a cost of its own, so all the nonces come in one.
+        let mut nonces = vec![[0; NONCE]; data.len().div_ceil(FULL_RECORD).max(1)];
+        fill_random(nonces.as_flattened_mut())?;
+        out.reserve(data.len() + nonces.len() * (HEADER + OVERHEAD));
+        let mut pieces = data.chunks(FULL_RECORD);
+        nonces
+            .iter()
+            .try_for_each(|nonce| self.seal_one(slice, pieces.next().unwrap_or_default(), nonce, out))
     }
 
     pub(crate) fn seal_one(

@@ -94,30 +94,41 @@ pub struct Load {
     each: f64,
 }
 
-/// Each pair with its two medians. Its sides take turns within each round.
+/// Each pair with its two medians.
 pub fn measure(rig: &Rig, options: &Options) -> Result<Vec<(&'static Pair, [f64; 2])>> {
     let take = |pair: &'static Pair| {
-        let mut figures = [Vec::new(), Vec::new()];
+        let mut rounds = Vec::new();
         for round in 1..=options.rounds {
-            for (protocol, figures) in pair.sides.into_iter().zip(&mut figures) {
-                let (count, seconds) = stage::run(rig, protocol, pair.role, async |parties| {
-                    pair.load.run(parties, options.duration).await
-                })
-                .context(pair.title)?;
-                let figure = count * pair.load.each / seconds;
-                eprintln!(
-                    "{NAME} {round}/{}, {}: {} {}",
-                    options.rounds,
-                    pair.title,
-                    number(figure),
-                    pair.load.unit
-                );
-                figures.push(figure);
-            }
+            let figures = pair.take(rig, options.duration).context(pair.title)?;
+            eprintln!(
+                "{NAME} {round}/{}, {}: {} {}",
+                options.rounds,
+                pair.title,
+                figures.map(number).join(" and "),
+                pair.load.unit
+            );
+            rounds.push(figures);
         }
-        Ok((pair, figures.map(median)))
+        Ok((pair, [0, 1].map(|side| median(rounds.iter().map(|figures| figures[side]).collect()))))
     };
     PAIRS.iter().map(take).collect()
+}
+
+impl Pair {
+    /// The sides take short turns, so that a change in the machine's speed falls on both.
+    fn take(&self, rig: &Rig, duration: Duration) -> Result<[f64; 2]> {
+        const TURNS: u32 = 10;
+        let mut totals = [(0.0, 0.0); 2];
+        for _ in 0..TURNS {
+            for (protocol, total) in self.sides.into_iter().zip(&mut totals) {
+                let (count, seconds) = stage::run(rig, protocol, self.role, async |parties| {
+                    self.load.run(parties, duration / TURNS).await
+                })?;
+                *total = (total.0 + count, total.1 + seconds);
+            }
+        }
+        Ok(totals.map(|(count, seconds)| count * self.load.each / seconds))
+    }
 }
 
 impl Load {

@@ -68,13 +68,15 @@ async fn serve(
     let (listener, mut open) = (tokio::net::TcpListener::from_std(listener)?, FuturesUnordered::new());
     loop {
         tokio::select! {
+            // The other party stops too, which cuts what is still closing.
+            biased;
+            () = stop.cancelled() => return Ok(()),
             Some(outcome) = open.next() => outcome?,
             accepted = listener.accept() => {
                 let (socket, _) = accepted?;
                 socket.set_nodelay(true)?;
                 open.push(each(socket));
             }
-            () = stop.cancelled() => return Ok(()),
         }
     }
 }
