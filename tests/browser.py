@@ -53,11 +53,20 @@ def main():
     if given.proxy:
         flags += [f"--proxy-server={given.proxy}", "--proxy-bypass-list=*;<-loopback>"]
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=flags
+        )
         page, errors = browser.new_page(), []
         page.on("pageerror", lambda error: errors.append(str(error)))
-        page.on("console", lambda line: "Content Security Policy" in line.text and errors.append(line.text))
-        shown = {"test": run_test, "reports": read_reports}[given.page](page, given.url, given.text)
+        page.on(
+            "console",
+            lambda line: (
+                "Content Security Policy" in line.text and errors.append(line.text)
+            ),
+        )
+        shown = {"test": run_test, "reports": read_reports}[given.page](
+            page, given.url, given.text
+        )
         print(json.dumps({**shown, "errors": errors}))
 
 
