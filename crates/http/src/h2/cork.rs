@@ -4,12 +4,15 @@
 
 use std::io;
 use std::pin::{Pin, pin};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
 use overt_net::{Buffer, Stream, Writer, lock};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+/// How much is read in one turn. `h2` would read all that has arrived before any stream could take its share.
+const TURN: usize = 1 << 20;
 
 #[derive(Clone)]
 pub(super) struct Corked(Arc<Shared>);
@@ -17,15 +20,17 @@ pub(super) struct Corked(Arc<Shared>);
 struct Shared {
     stream: Mutex<Stream>,
     has_drained: AtomicBool,
+    read_this_turn: AtomicUsize,
 }
 
 impl Corked {
     pub(super) fn new(stream: Stream) -> Self {
-        Self(Arc::new(Shared { stream: Mutex::new(stream), has_drained: AtomicBool::new(false) }))
+        Self(Arc::new(Shared { stream: stream.into(), has_drained: false.into(), read_this_turn: 0.into() }))
     }
 
     /// Sends what `h2` has written. It must follow every poll of the connection.
     pub(super) fn poll_uncork(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.0.read_this_turn.store(0, Relaxed);
         let flushed = ready!(pin!(lock(&self.0.stream).writer().flush()).poll(cx));
         self.0.has_drained.store(true, Relaxed);
         Poll::Ready(flushed)
@@ -44,7 +49,14 @@ impl Corked {
 
 impl AsyncRead for Corked {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *lock(&self.0.stream)).poll_read(cx, out)
+        if self.0.read_this_turn.load(Relaxed) >= TURN {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let before = out.filled().len();
+        let outcome = Pin::new(&mut *lock(&self.0.stream)).poll_read(cx, out);
+        self.0.read_this_turn.fetch_add(out.filled().len() - before, Relaxed);
+        outcome
     }
 }
 
