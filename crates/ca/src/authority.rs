@@ -65,6 +65,11 @@ impl Authority {
         format!("-----BEGIN CERTIFICATE-----\n{}-----END CERTIFICATE-----\n", lines.collect::<String>())
     }
 
+    /// The same in DER.
+    pub fn der(&self) -> Vec<u8> {
+        self.certificate.to_vec()
+    }
+
     /// SHA-256 of the certificate, in lower-case hex.
     pub fn fingerprint(&self) -> String {
         fingerprint(&self.certificate)

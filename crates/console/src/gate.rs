@@ -8,7 +8,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use overt_net::{Host, Target};
-use overt_proxy::{Caller, Logins};
+use overt_proxy::{Caller, Logins, Via};
 
 use crate::settings::{Dashboard, Routes};
 
@@ -35,13 +35,16 @@ impl Gate {
 
     async fn check(&self, caller: Caller, headers: &header::HeaderMap) -> Result<(), Response> {
         let forbidden = |why: &str| Err((StatusCode::FORBIDDEN, format!("overt: {why}\n")).into_response());
-        if caller.by_reserved_name {
+        if caller.via == Via::ReservedName {
             return forbidden("this route is private, so ask for it at the proxy's own address");
         }
         if !self.is_own_host(headers.get(header::HOST)) {
             return forbidden(
                 "this route is not served under that name: use an address, or add it to management.hosts",
             );
+        }
+        if is_for_another_site(headers) {
+            return forbidden("this route is private, so another site's page may not ask for it");
         }
         if self.logins.is_empty() {
             if caller.address.is_loopback() {
@@ -62,6 +65,13 @@ impl Gate {
         Err((StatusCode::UNAUTHORIZED, challenge, "overt: this route needs the dashboard login\n")
             .into_response())
     }
+}
+
+/// Such a page cannot read the answer, but could search the flows by how long it takes. It may still link here.
+fn is_for_another_site(headers: &header::HeaderMap) -> bool {
+    let says = |name: &str, value: &str| headers.get(name).is_some_and(|found| found == value);
+    (says("sec-fetch-site", "cross-site") || says("sec-fetch-site", "same-site"))
+        && !says("sec-fetch-dest", "document")
 }
 
 pub(crate) async fn guard(
@@ -87,7 +97,7 @@ mod tests {
         for (address, status) in
             [("127.0.0.1", None), ("::1", None), ("192.168.1.5", Some(StatusCode::FORBIDDEN))]
         {
-            let caller = Caller { address: address.parse().unwrap(), by_reserved_name: false };
+            let caller = Caller { address: address.parse().unwrap(), via: Via::Plain };
             assert_eq!(gate.check(caller, &headers).await.err().map(|refusal| refusal.status()), status);
         }
     }

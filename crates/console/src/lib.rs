@@ -1,8 +1,14 @@
-//! overt's management routes.
+//! overt's management routes: the set-up page, the dashboard, counts, metrics and flows.
 //!
 //! This crate is internal to overt, and its API may change in any release.
 
+mod about;
+mod activity;
+mod device;
+mod flows;
 mod gate;
+mod metrics;
+mod pages;
 mod routes;
 pub mod settings;
 mod stats;

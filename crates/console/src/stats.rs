@@ -61,7 +61,7 @@ pub(crate) async fn report(
         json!({"name": name, "matched": hits.matched, "changed": hits.changed})
     });
     Ok(Json(json!({
-        "connections": {"total": total.connections, "active": stats.active()},
+        "connections": {"total": total.connections, "active": sources.monitor.reading().active()},
         "mitm": {
             "enabled": policy.intercepts(),
             "intercepts_total": total.intercepted,

@@ -36,6 +36,9 @@ pub trait BodySink: Send {
 
 /// What comes from the client of an exchange.
 pub trait RequestBody: BodySource {
+    /// Whether the client speaks HTTP/2.
+    const IS_HTTP2: bool = false;
+
     /// After the body's end: resolves if the client stops sending for good, with an error if it is surely gone.
     fn hang_up(&mut self) -> impl Future<Output = io::Result<()>> + Send;
 }

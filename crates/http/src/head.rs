@@ -127,7 +127,8 @@ impl ResponseHead {
         }
     }
 
-    pub(crate) fn may_have_body(status: StatusCode) -> bool {
+    /// Whether a response with `status` can have content.
+    pub fn may_have_body(status: StatusCode) -> bool {
         !status.is_informational() && !matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
     }
 

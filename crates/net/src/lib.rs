@@ -13,6 +13,7 @@ mod pattern;
 mod relay;
 mod resolve;
 mod seats;
+mod sharded;
 #[cfg(target_os = "linux")]
 mod splice;
 mod stream;
@@ -30,6 +31,7 @@ pub use pattern::{Pattern, PatternMap};
 pub use relay::relay;
 pub use resolve::{MAX_ADDRESSES, Resolver, interleave};
 pub use seats::{Seat, Seats};
+pub use sharded::Sharded;
 pub use stream::{Reader, Stream, Transport, Writer};
 pub use udp::bind_udp;
 

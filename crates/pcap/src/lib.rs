@@ -11,10 +11,16 @@ use std::time::Duration;
 use etherparse::{PacketBuilder, TcpHeader};
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
+use pcap_file::pcapng::PcapNgWriter;
+use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
+use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
+use pcap_file::pcapng::blocks::opt_common::CommonOption;
 
 /// Half of the window, so that no packet fills it.
 const MAX_SEGMENT: usize = 32 << 10;
 const HOP_LIMIT: u8 = 64;
+/// In bytes. The format allows 64 KiB.
+const MAX_COMMENT: usize = 4 << 10;
 /// The last second that the format can hold.
 const LATEST: Duration = Duration::from_secs(u32::MAX as u64);
 
@@ -67,7 +73,7 @@ pub fn libpcap<'a>(conversations: impl IntoIterator<Item = Conversation<'a>>) ->
             }
             conversation.client.set_port(conversation.client.port() % u16::MAX + 1);
         }
-        packets.extend(conversation.packets()?);
+        packets.extend(conversation.packets(0)?);
     }
     packets.sort_by_key(|(time, _)| *time);
 
@@ -81,11 +87,55 @@ pub fn libpcap<'a>(conversations: impl IntoIterator<Item = Conversation<'a>>) ->
     Ok(file.into_inner())
 }
 
+/// A pcapng file that is given out as it grows, one conversation after another.
+pub struct Pcapng {
+    file: PcapNgWriter<Vec<u8>>,
+    conversations: u32,
+}
+
+impl Pcapng {
+    /// A file with no packet yet.
+    pub fn new() -> Result<Self, Error> {
+        let mut file = PcapNgWriter::new(Vec::new()).map_err(Error::of)?;
+        file.write_pcapng_block(InterfaceDescriptionBlock::new(DataLink::RAW, 0)).map_err(Error::of)?;
+        Ok(Self { file, conversations: 0 })
+    }
+
+    /// Adds `conversation`, with `comment` on its first packet.
+    pub fn add(&mut self, conversation: &Conversation<'_>, comment: &str) -> Result<(), Error> {
+        // Its own first sequence number tells it from an earlier one with the same addresses.
+        self.conversations = self.conversations.wrapping_add(1);
+        let mut comment = Some(&comment[..comment.floor_char_boundary(MAX_COMMENT)]);
+        for (timestamp, bytes) in conversation.packets(self.conversations)? {
+            let option =
+                comment.take().map(|text| EnhancedPacketOption::Common(CommonOption::Comment(text.into())));
+            let block = EnhancedPacketBlock {
+                interface_id: 0,
+                timestamp,
+                original_len: bytes.len().try_into().map_err(Error::of)?,
+                data: bytes.into(),
+                options: option.into_iter().collect(),
+            };
+            self.file.write_pcapng_block(block).map_err(Error::of)?;
+        }
+        Ok(())
+    }
+
+    /// What has been written since this was last called.
+    pub fn take(&mut self) -> Vec<u8> {
+        std::mem::take(self.file.get_mut())
+    }
+}
+
 impl Conversation<'_> {
-    fn packets(&self) -> Result<Vec<(Duration, Vec<u8>)>, Error> {
+    fn packets(&self, first_number: u32) -> Result<Vec<(Duration, Vec<u8>)>, Error> {
         let begin = self.turns.first().map_or(self.begin, |turn| turn.time.min(self.begin));
-        let mut line =
-            Line { ends: [self.server, self.client], next: [0; 2], now: Duration::ZERO, packets: Vec::new() };
+        let mut line = Line {
+            ends: [self.server, self.client],
+            next: [first_number; 2],
+            now: Duration::ZERO,
+            packets: Vec::new(),
+        };
         line.wait_until(begin);
         line.send(true, Segment::Syn)?;
         line.send(false, Segment::Syn)?;

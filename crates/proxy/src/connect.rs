@@ -17,7 +17,7 @@ use crate::opening::{self, Verdict};
 use crate::policy::is_reserved;
 use crate::refusal::Refusal;
 use crate::session::{Client, Session};
-use crate::{Action, Decision, tunnel};
+use crate::{Action, Decision, Trouble, tunnel};
 
 /// A TLS client speaks within a round trip. After this much silence, the origin may be the one to speak first.
 const SILENCE_BEFORE_DIAL: Duration = Duration::from_millis(250);
@@ -292,11 +292,14 @@ async fn handshake(
     let (client, limit) = (session.client, deadline - Instant::now());
     let interceptor = client.proxy.setup.load().interceptor.clone()?;
     let leaf = interceptor.leaves.get(name).await;
-    let log = |error: &_| tracing::error!(domain = %name, client = %client.address, %error, "leaf cert generation failed");
-    let leaf = leaf.inspect_err(log).ok()?;
+    let leaf = leaf.inspect_err(|error| {
+        tracing::error!(domain = %name, client = %client.address, %error, "leaf cert generation failed");
+        client.trouble(Trouble::Internal, Some(name), error);
+    });
+    let leaf = leaf.ok()?;
     let outcome =
         session.watchdog.within(limit, pin!(interceptor.acceptor.accept(stream, hello, leaf))).await;
-    let watches_pins = client.proxy.setup.load().policy.bypasses_pinned && !is_reserved(name);
+    let watches_pins = client.proxy.setup.load().policy.mitm().bypass_pinned && !is_reserved(name);
     let pins = watches_pins.then_some(&client.proxy.pins);
     match outcome {
         Ok(Ok(secured)) => {

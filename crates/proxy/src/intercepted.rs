@@ -10,7 +10,7 @@ use crate::exchange::Link;
 use crate::policy::is_reserved;
 use crate::refusal::{Refusal, Reply};
 use crate::session::{Client, Session};
-use crate::{Action, http1, http2, management};
+use crate::{Action, Via, http1, http2, management};
 
 /// What a connection carried, for the log.
 #[derive(Default)]
@@ -46,7 +46,7 @@ pub(crate) async fn own_reply(
     match check_host(client, route, request, is_http2) {
         Err(refusal) => Some(refusal.into()),
         Ok(()) if is_reserved(&route.target.host) => {
-            Some(Box::pin(management::respond(client, request, true)).await)
+            Some(Box::pin(management::respond(client, request, Via::ReservedName)).await)
         }
         Ok(()) => None,
     }

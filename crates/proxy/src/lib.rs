@@ -12,12 +12,14 @@
 mod admission;
 mod connect;
 mod exchange;
+mod explain;
 mod front;
 mod http1;
 mod http2;
 mod intercepted;
 mod login;
 mod management;
+mod monitor;
 mod opening;
 mod pins;
 mod policy;
@@ -32,8 +34,10 @@ mod watchdog;
 
 pub use admission::is_allowed;
 pub use exchange::held::{MAX_HOLD, rewrite_apart};
+pub use explain::explain;
 pub use login::{Logins, Password};
-pub use management::{Caller, Management};
+pub use management::{Caller, Content, Management, Via};
+pub use monitor::{Entry, Histogram, Journal, Monitor, Reading, Trouble};
 pub use pins::Pins;
 pub use policy::{Action, Decision, Policy, Screening};
 pub use server::{Listeners, Proxy, Secure};

@@ -1,9 +1,11 @@
 //! Handing the requests that are for overt itself to whatever serves its routes.
 
+use std::io;
 use std::net::IpAddr;
 
 use futures_util::future::BoxFuture;
-use overt_http::{RequestHead, ResponseHead};
+use futures_util::stream::BoxStream;
+use overt_http::{Length, RequestHead, ResponseHead};
 
 use crate::refusal::{Refusal, Reply};
 use crate::session::Client;
@@ -14,7 +16,15 @@ pub trait Management: Send + Sync {
     fn covers(&self, path: &[u8]) -> bool;
 
     /// Answers a request, which carries a [`Caller`] among its extensions.
-    fn respond(&self, request: http::Request<()>) -> BoxFuture<'_, http::Response<Vec<u8>>>;
+    fn respond(&self, request: http::Request<()>) -> BoxFuture<'_, http::Response<Content>>;
+}
+
+/// The body of a response that overt made.
+pub enum Content {
+    /// All of it.
+    Whole(Vec<u8>),
+    /// Each piece is made once the one before has been sent.
+    Pieces(BoxStream<'static, io::Result<Vec<u8>>>),
 }
 
 /// Who asks, and by which way.
@@ -22,22 +32,37 @@ pub trait Management: Send + Sync {
 pub struct Caller {
     /// The client's address.
     pub address: IpAddr,
-    /// Whether it asks by the reserved name, which any web page can make a browser do.
-    pub by_reserved_name: bool,
+    /// Its way in.
+    pub via: Via,
+}
+
+/// How a route is reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Via {
+    /// At `listen`.
+    Plain,
+    /// At `secure.listen`.
+    Tls,
+    /// Through the proxy, by the reserved name, which any web page can make a browser do.
+    ReservedName,
 }
 
 /// The answer to `request`, whose target is in origin form.
-pub(crate) async fn respond(client: Client<'_>, request: &RequestHead, by_reserved_name: bool) -> Reply {
+pub(crate) async fn respond(client: Client<'_>, request: &RequestHead, via: Via) -> Reply {
     let builder = http::Request::builder()
         .method(request.method.clone())
         .uri(&request.target[..])
-        .extension(Caller { address: client.address, by_reserved_name });
+        .extension(Caller { address: client.address, via });
     let builder = request.fields.iter().fold(builder, |builder, (name, value)| builder.header(name, value));
     let Ok(request) = builder.body(()) else {
         return Refusal::bad_request("the request's target is not a valid path").into_reply();
     };
     let (parts, body) = client.proxy.management.respond(request).await.into_parts();
-    let mut head = ResponseHead::new(parts.status, body.len());
+    let length = match &body {
+        Content::Whole(body) => Length::Exact(body.len() as u64),
+        Content::Pieces(_) => Length::Marked,
+    };
+    let mut head = ResponseHead { length, ..ResponseHead::new(parts.status, 0) };
     parts.headers.iter().for_each(|(name, value)| head.fields.push(name, value));
     Reply { head, body }
 }

@@ -61,7 +61,7 @@ pub(crate) async fn judge(client: Client<'_>, host: &Host, reader: &mut Reader<'
             Verdict::Blocked(name)
         }
         Action::Intercept
-            if policy.bypasses_pinned && client.proxy.pins.is_bypassed(client.address, &name) =>
+            if policy.mitm().bypass_pinned && client.proxy.pins.is_bypassed(client.address, &name) =>
         {
             Verdict::Relay
         }

@@ -15,10 +15,9 @@ pub struct Policy {
     lists: Lists,
     rules: Rules,
     named: PatternMap,
-    all: bool,
     except: PatternMap,
     domains: usize,
-    pub(crate) bypasses_pinned: bool,
+    mitm: Mitm,
 }
 
 /// What is done with a connection or a request.
@@ -72,9 +71,8 @@ impl Policy {
         Self {
             lists,
             rules,
-            bypasses_pinned: mitm.bypass_pinned,
+            mitm: mitm.clone(),
             named: exact.chain(mitm.suffixes.iter().cloned().map(Pattern::Subtree)).collect(),
-            all: mitm.all,
             except: mitm.except.iter().cloned().collect(),
             domains: mitm.domains.iter().collect::<BTreeSet<_>>().len(),
         }
@@ -96,7 +94,7 @@ impl Policy {
         let action = match scope {
             Scope::Named(_) | Scope::All => Action::Intercept,
             // As an SNI behind another host, the reserved name is a name like any other.
-            Scope::Reserved if self.all || is_reserved(host) => Action::Intercept,
+            Scope::Reserved if self.mitm.all || is_reserved(host) => Action::Intercept,
             _ => Action::Tunnel,
         };
         Decision { action, listing, scope: Some(scope) }
@@ -133,12 +131,17 @@ impl Policy {
 
     /// Whether anything is named for interception.
     pub fn intercepts(&self) -> bool {
-        self.all || !self.named.is_empty()
+        self.mitm.all || !self.named.is_empty()
     }
 
     /// The number of distinct entries in `mitm.domains`.
     pub fn domains(&self) -> usize {
         self.domains
+    }
+
+    /// The settings that say what is intercepted.
+    pub fn mitm(&self) -> &Mitm {
+        &self.mitm
     }
 
     /// The block and allow lists.
@@ -162,7 +165,7 @@ impl Policy {
         match (self.except.matching(host), self.named.matching(host)) {
             (Some(pattern), _) => Scope::Excepted(pattern),
             (None, Some(pattern)) => Scope::Named(pattern),
-            (None, None) if self.all => Scope::All,
+            (None, None) if self.mitm.all => Scope::All,
             (None, None) if self.intercepts() && host.name().is_none() => Scope::AwaitsName,
             (None, None) => Scope::Unnamed,
         }

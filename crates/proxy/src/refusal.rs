@@ -4,17 +4,18 @@ use std::io::ErrorKind;
 use std::net::IpAddr;
 use std::pin::pin;
 
-use overt_http::{Fields, Known, Responder, ResponseHead, StatusCode};
+use futures_util::TryStreamExt;
+use overt_http::{Fields, Frame, Known, Responder, ResponseHead, StatusCode};
 use overt_net::{DialError, Host, Target};
 use overt_outbound::{OpenError, ParentError};
 
 use crate::session::Session;
-use crate::{Decision, Logins};
+use crate::{Content, Decision, Logins};
 
-/// A whole response that overt made.
+/// A response that overt made.
 pub(crate) struct Reply {
     pub(crate) head: ResponseHead,
-    pub(crate) body: Vec<u8>,
+    pub(crate) body: Content,
 }
 
 impl Reply {
@@ -22,8 +23,24 @@ impl Reply {
     pub(crate) async fn send(mut self, session: &mut Session<'_>, responder: &mut impl Responder) {
         // RFC 9110 §6.6.1
         self.head.fields.push("Date", httpdate::fmt_http_date(std::time::SystemTime::now()));
-        session.client.traffic.to_client.bytes.add(responder.start(self.head) + self.body.len());
-        let _ = session.unless_idle(pin!(overt_http::send_whole(responder, &self.body))).await;
+        let sent = &session.client.traffic.to_client.bytes;
+        sent.add(responder.start(self.head));
+        let sending = async {
+            let last = match self.body {
+                Content::Whole(body) => body,
+                Content::Pieces(mut pieces) => {
+                    while let Some(piece) = pieces.try_next().await? {
+                        sent.add(piece.len());
+                        responder.send(Frame::Data(&piece)).await?;
+                        responder.flush().await?;
+                    }
+                    Vec::new()
+                }
+            };
+            sent.add(last.len());
+            overt_http::send_whole(responder, &last).await
+        };
+        let _ = session.unless_idle(pin!(sending)).await;
     }
 }
 
@@ -134,7 +151,7 @@ impl Refusal {
             StatusCode::UNAUTHORIZED => head.fields.push(Known::WwwAuthenticate.name(), Logins::CHALLENGE),
             _ => {}
         }
-        Reply { head, body }
+        Reply { head, body: Content::Whole(body) }
     }
 
     /// The reply, after which the connection closes.

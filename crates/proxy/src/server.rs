@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use overt_filter::Rewriter;
+use overt_flows::Archive;
 use overt_http::h3;
 use overt_masque::ConnectTcp;
 use overt_net::{Listener, Seat, Seats, Stream};
@@ -22,7 +23,7 @@ use crate::front::{self, Door};
 use crate::refusal::Refusal;
 use crate::session::{Client, Session, Traffic};
 use crate::settings::{ProxiedBy, Timeouts};
-use crate::{LiveSetup, Management, Pins, Stats, admission, http1};
+use crate::{LiveSetup, Management, Monitor, Pins, Stats, Trouble, admission, http1};
 
 /// The rest after a failure to accept, which is nearly always a lack of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -53,6 +54,10 @@ pub struct Proxy {
     pub rewriter: Rewriter,
     /// Where counts go, if anywhere.
     pub stats: Option<Arc<Stats>>,
+    /// Running totals, and the latest errors and blocks.
+    pub monitor: Arc<Monitor>,
+    /// Where flows go, if anywhere.
+    pub flows: Option<Arc<Archive>>,
     /// overt's own routes.
     pub management: Box<dyn Management>,
 }
@@ -183,6 +188,7 @@ impl Server {
         self.proxy.admit(address).map(Ok).map_or_else(
             |refusal| {
                 tracing::debug!(client = %address, reason = refusal.cause, "client refused");
+                self.proxy.monitor.trouble(Trouble::ClientRefused, address, None, &refusal.cause);
                 Some(Err((refusal, self.refusing.try_acquire().ok()?)))
             },
             Some,
@@ -197,12 +203,11 @@ impl Server {
         tls: Option<(Arc<overt_tls::Endpoint>, u16)>,
     ) {
         let Some(seat) = self.seat(address) else { return };
-        let _active =
-            self.proxy.stats.as_ref().filter(|_| seat.is_ok()).map(|stats| stats.connection(address));
         let (traffic, stop, patience) =
             (Traffic::default(), self.stop.child_token(), self.proxy.timeouts.read_header.0);
         let session =
             &mut Session::new(Client { proxy: &self.proxy, address, traffic: &traffic, stop: &stop });
+        let _open = seat.is_ok().then(|| session.client.count_connection());
         let (mut door, mut is_http2) = (Door::Plain, false);
         if let Some((tls, port)) = tls {
             let secured = session.watchdog.within(patience, Box::pin(tls.accept(stream)).as_mut()).await;
@@ -234,13 +239,10 @@ impl Server {
             return;
         };
         drop(unproven);
-        let _active =
-            self.proxy.stats.as_ref().filter(|_| seat.is_ok()).map(|stats| stats.connection(address));
         let (traffic, stop) = (Traffic::default(), self.stop.child_token());
-        let serving = pin!(front::http3::serve(
-            Client { proxy: &self.proxy, address, traffic: &traffic, stop: &stop },
-            connection
-        ));
+        let client = Client { proxy: &self.proxy, address, traffic: &traffic, stop: &stop };
+        let _open = seat.is_ok().then(|| client.count_connection());
+        let serving = pin!(front::http3::serve(client, connection));
         match seat {
             Ok(_seat) => serving.await,
             Err(_leave) => _ = timeout(patience, serving).await,

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::refusal::Refusal;
 use crate::watchdog::{TimedOut, Watchdog};
-use crate::{Action, Decision, Proxy, Screening};
+use crate::{Action, Decision, Monitor, Proxy, Screening, Trouble};
 
 /// The bytes of one connection: as they are on the wire in a tunnel, and as plain HTTP otherwise.
 #[derive(Debug, Default)]
@@ -39,7 +39,19 @@ pub(crate) struct Client<'a> {
     pub(crate) stop: &'a CancellationToken,
 }
 
-impl Client<'_> {
+impl<'a> Client<'a> {
+    /// Counts a connection, which is open until the result is dropped.
+    pub(crate) fn count_connection(&self) -> impl Drop + use<'a> {
+        struct Open<'a>(&'a Monitor);
+        impl Drop for Open<'_> {
+            fn drop(&mut self) {
+                self.0.connection_closed();
+            }
+        }
+        self.count(None, Counts { connections: 1, ..Counts::default() });
+        Open(&self.proxy.monitor)
+    }
+
     /// Counts the decision on `host`, and turns a block into its refusal.
     pub(crate) fn enforce(&self, host: &Host, decision: &Decision) -> Result<(), Refusal> {
         if decision.action == Action::Block {
@@ -80,10 +92,17 @@ impl Client<'_> {
     /// Counts and logs a block.
     pub(crate) fn block(&self, host: &Host, reason: &dyn Display) {
         tracing::debug!(domain = %host, client = %self.address, %reason, "blocked");
+        self.proxy.monitor.blocks.note((), self.address, Some(host), reason);
         self.count(Some(host), Counts { blocked: 1, ..Counts::default() });
     }
 
+    /// Shows the operator an error, on the dashboard and in the metrics.
+    pub(crate) fn trouble(&self, trouble: Trouble, domain: Option<&Host>, detail: &dyn Display) {
+        self.proxy.monitor.trouble(trouble, self.address, domain, detail);
+    }
+
     pub(crate) fn log_unreachable(&self, domain: &Host, upstream: &Target, error: &OpenError) {
+        self.trouble(error.into(), Some(domain), error);
         let (client, timeout) = (self.address, self.proxy.timeouts.connect);
         match error {
             OpenError::Dial(DialError::Loop | DialError::Denied(_) | DialError::LocalOnly(_)) => {
@@ -99,6 +118,11 @@ impl Client<'_> {
     }
 
     pub(crate) fn log_failed_handshake(&self, domain: &Host, error: &dyn Display, suggests_distrust: bool) {
+        self.trouble(
+            if suggests_distrust { Trouble::Distrust } else { Trouble::ClientHandshake },
+            Some(domain),
+            error,
+        );
         let likely =
             suggests_distrust.then_some("the client does not trust the CA, or pins its certificates");
         tracing::warn!(%domain, client = %self.address, %error, likely, "client TLS handshake failed");
@@ -117,6 +141,7 @@ impl Client<'_> {
     }
 
     fn count(&self, domain: Option<&Host>, counts: Counts) {
+        self.proxy.monitor.count(counts);
         if let Some(stats) = &self.proxy.stats {
             stats.record(self.address, domain, counts);
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use overt_ca::Leaves;
+use overt_ca::{Authority, Leaves};
 use overt_net::Cidr;
 use overt_tls::Acceptor;
 
@@ -25,9 +25,9 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// The CA's certificate, if one is loaded.
-    pub fn ca_pem(&self) -> Option<String> {
-        Some(self.interceptor.as_ref()?.leaves.authority().pem())
+    /// The CA, if one is loaded.
+    pub fn authority(&self) -> Option<&Authority> {
+        Some(self.interceptor.as_ref()?.leaves.authority())
     }
 }
 

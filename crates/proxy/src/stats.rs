@@ -21,7 +21,6 @@ pub struct Stats {
     /// Asks for a save ahead of time, before a tally is too wide to take new names.
     crowded: Notify,
     queries: mpsc::Sender<Query>,
-    active: AtomicUsize,
 }
 
 /// On a cache line of its own, so that no two cores want it.
@@ -35,7 +34,7 @@ impl Stats {
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
         let (queries, asked) = mpsc::channel(QUEUED_QUERIES);
         let shards = std::iter::repeat_with(Shard::default).take(threads + 1).collect();
-        let stats = Arc::new(Self { shards, crowded: Notify::new(), queries, active: AtomicUsize::new(0) });
+        let stats = Arc::new(Self { shards, crowded: Notify::new(), queries });
         (stats.clone(), Saver { stats, asked, store, interval, unsaved: None, is_failing: false })
     }
 
@@ -44,11 +43,6 @@ impl Stats {
         let (reply, answer) = oneshot::channel();
         self.queries.send((period, reply)).await.map_err(|_| StatsError::Stopped)?;
         Ok(answer.await.map_err(|_| StatsError::Stopped)??)
-    }
-
-    /// The connections that are open now.
-    pub fn active(&self) -> usize {
-        self.active.load(Relaxed)
     }
 
     pub(crate) fn record(&self, client: IpAddr, domain: Option<&Host>, counts: Counts) {
@@ -67,21 +61,6 @@ impl Stats {
         if tally.width() >= Tally::MAX_NAMES / self.shards.len() {
             self.crowded.notify_one();
         }
-    }
-
-    /// Counts a connection, which is active until the result is dropped.
-    pub(crate) fn connection(&self, client: IpAddr) -> Active<'_> {
-        self.record(client, None, Counts { connections: 1, ..Counts::default() });
-        self.active.fetch_add(1, Relaxed);
-        Active(&self.active)
-    }
-}
-
-pub(crate) struct Active<'a>(&'a AtomicUsize);
-
-impl Drop for Active<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
     }
 }
 

@@ -46,6 +46,9 @@ pub enum StartError {
     /// Its files cannot be used.
     #[error("secure: {0}")]
     Identity(#[from] overt_tls::IdentityError),
+    /// The memory for flows cannot be set aside.
+    #[error("this machine cannot set {0} aside for flows: lower capture.memory")]
+    CaptureMemory(String),
     /// `data_dir` cannot be made.
     #[error("cannot make the data folder {0}: {1}; choose another with --data-dir")]
     DataDir(PathBuf, io::Error),

@@ -71,6 +71,10 @@ pub(crate) fn warnings(settings: &Settings, policy: &Policy, authority: Option<&
     {
         warn!(expires = %date(expires), remedy = "overt generate-ca --force", "the CA expires within 30 days");
     }
+    if settings.capture.enabled {
+        let (memory, secrets) = (settings.capture.memory, settings.capture.secrets);
+        warn!(%memory, secrets, "capture is on: whoever may see the dashboard can read what is intercepted");
+    }
     if let Some(path) = std::env::var_os("SSLKEYLOGFILE").filter(|path| !path.is_empty()) {
         warn!(path = %path.display(), "SSLKEYLOGFILE is set: whoever reads that file can decrypt intercepted traffic");
     }

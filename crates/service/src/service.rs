@@ -1,13 +1,16 @@
 //! Wiring the parts together, and running them.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use overt_ca::{Authority, Blueprint};
 use overt_console::{Console, Sources};
 use overt_filter::{Modifier, Rewriter};
+use overt_flows::Archive;
 use overt_outbound::Outbound;
-use overt_proxy::{Listeners, LiveSetup, Pins, Proxy, Saver, Stats};
+use overt_proxy::{Listeners, LiveSetup, Monitor, Pins, Proxy, Saver, Stats};
 use overt_settings::Settings;
 use overt_tls::{Connector, Roots};
 use tokio::sync::{mpsc, oneshot};
@@ -31,6 +34,7 @@ pub struct Service {
     listeners: Listeners,
     proxy: Proxy,
     saver: Option<Saver>,
+    sampler: BoxFuture<'static, Infallible>,
     upkeep: Upkeep,
     reloader: Reloader,
     reloads: mpsc::Receiver<Settings>,
@@ -43,6 +47,9 @@ impl Service {
         let (policy, stamps) = files::load_policy(settings).await?;
         let mut authority = files::load_authority(settings, &policy, options.init)?;
         let connector = Connector::new(Roots::load(&settings.extra_roots())?, settings.mitm.http2)?;
+        let flows = settings.capture.enabled.then(|| Archive::new(&settings.capture).map(Arc::new));
+        let flows =
+            flows.transpose().map_err(|_| StartError::CaptureMemory(settings.capture.memory.to_string()))?;
         let listeners = listen::bind(settings)?;
 
         std::fs::create_dir_all(&settings.data_dir)
@@ -60,8 +67,6 @@ impl Service {
 
         let (stats, saver) = store.map(|store| Stats::new(store, settings.stats.flush_interval.0)).unzip();
         let setup = LiveSetup::new(Arc::new(files::setup(settings, policy, authority)?).into());
-        let sources =
-            Sources { version: env!("CARGO_PKG_VERSION"), setup: setup.clone(), stats: stats.clone() };
         let (addresses, updater) =
             (listeners.addresses(), Updater::with(settings, connector.with_http2(false)).into());
         let outbound = Arc::new(Outbound::new(
@@ -70,6 +75,18 @@ impl Service {
             connector,
             settings.timeouts.connect.0,
         ));
+        let monitor = Arc::new(Monitor::default());
+        let sources = Sources {
+            version: env!("CARGO_PKG_VERSION"),
+            address: listeners.plain.address(),
+            setup: setup.clone(),
+            outbound: outbound.clone(),
+            monitor: monitor.clone(),
+            stats: stats.clone(),
+            flows: flows.clone(),
+        };
+        let console = Console::new(&settings.management, &settings.dashboard, sources);
+        let sampler = Box::pin(console.sampler());
         let proxy = Proxy {
             setup: setup.clone(),
             pins: Pins::default(),
@@ -85,7 +102,9 @@ impl Service {
                 settings.limits.rewrite_memory.0,
             ),
             stats,
-            management: Box::new(Console::new(&settings.management, &settings.dashboard, sources)),
+            monitor,
+            flows,
+            management: Box::new(console),
         };
         let upkeep = Upkeep {
             settings: settings.clone(),
@@ -98,7 +117,7 @@ impl Service {
             tries: Default::default(),
         };
         let (reloader, reloads) = mpsc::channel(1);
-        Ok(Self { listeners, proxy, saver, upkeep, reloader: Reloader(reloader), reloads })
+        Ok(Self { listeners, proxy, saver, sampler, upkeep, reloader: Reloader(reloader), reloads })
     }
 
     /// Where it listens.
@@ -113,7 +132,7 @@ impl Service {
 
     /// The CA's certificate, if one is loaded.
     pub fn ca_pem(&self) -> Option<String> {
-        self.proxy.setup.load().ca_pem()
+        self.proxy.setup.load().authority().map(Authority::pem)
     }
 
     /// The way to give it new settings once it runs.
@@ -131,6 +150,7 @@ impl Service {
         // A set ends its tasks when it is dropped.
         let mut upkeep = JoinSet::new();
         upkeep.spawn(self.upkeep.run(self.reloads));
+        upkeep.spawn(self.sampler);
         self.proxy.serve(self.listeners, shutdown).await;
         upkeep.shutdown().await;
         drop(serving);

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use overt_console::settings::{Dashboard, Routes};
 use overt_filter::{Lists, Rule, Rules};
+use overt_flows::Capture;
 use overt_masque::ConnectTcp;
 use overt_net::{ListenAddress, Pattern};
 use overt_outbound::UpstreamSettings;
@@ -47,6 +48,7 @@ pub struct Settings {
     pub management: Routes,
     pub dashboard: Dashboard,
     pub stats: Counting,
+    pub capture: Capture,
     pub watch: WatchSettings,
     #[serde(skip_serializing)]
     transparent: Option<IgnoredAny>,
@@ -80,6 +82,7 @@ impl Default for Settings {
             management: Routes::default(),
             dashboard: Dashboard::default(),
             stats: Counting::default(),
+            capture: Capture::default(),
             watch: WatchSettings::default(),
             transparent: None,
             plugins: None,

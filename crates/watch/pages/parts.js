@@ -1,4 +1,6 @@
-// What both pages are made with. Text is only ever added as text, never as markup.
+// What the detector's two pages share.
+
+import { make } from "./dom.js";
 
 /** @typedef {{word: string, tone: string}} Status */
 
@@ -13,38 +15,6 @@ export const STATUS = {
 };
 
 const PATIENCE_MS = 30_000;
-
-/**
- * @param {string} id
- * @returns {HTMLElement}
- */
-export function byId(id) {
-  const found = document.getElementById(id);
-  if (!found) throw new Error(`the page has no #${id}`);
-  return found;
-}
-
-/**
- * @template {keyof HTMLElementTagNameMap} Tag
- * @param {Tag} tag
- * @param {string} classes
- * @param {...(string | Node)} content
- * @returns {HTMLElementTagNameMap[Tag]}
- */
-export function make(tag, classes, ...content) {
-  const element = document.createElement(tag);
-  if (classes) element.className = classes;
-  element.append(...content);
-  return element;
-}
-
-/**
- * @param {...(string | Node)} cells
- * @returns {HTMLTableRowElement}
- */
-export function row(...cells) {
-  return make("tr", "", ...cells.map((cell) => make("td", "", cell)));
-}
 
 /**
  * @param {Status} status
@@ -68,14 +38,6 @@ export function versionName(version) {
  */
 export function subtestName({ max_tls_version, is_ipv6 }) {
   return `${versionName(max_tls_version)} over ${is_ipv6 ? "IPv6" : "IPv4"}`;
-}
-
-/**
- * @param {unknown} error
- * @returns {string}
- */
-export function reason(error) {
-  return error instanceof Error ? error.message : String(error);
 }
 
 /**

@@ -1,6 +1,7 @@
 // The reports page: the summary, the tests, and each one's subtests and downloads.
 
-import { STATUS, badge, byId, call, make, reason, row, subtestName, versionName } from "./parts.js";
+import { byId, make, reason, row } from "./dom.js";
+import { STATUS, badge, call, subtestName, versionName } from "./parts.js";
 
 /**
  * @typedef {object} Test

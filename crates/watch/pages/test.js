@@ -1,6 +1,7 @@
 // The test page: it runs the four subtests, says what they show, and takes a comment.
 
-import { STATUS, badge, byId, call, make, reason, row, subtestName, versionName } from "./parts.js";
+import { byId, make, reason, row } from "./dom.js";
+import { STATUS, badge, call, subtestName, versionName } from "./parts.js";
 
 /** @typedef {{host: string, max_tls_version: number, is_ipv6: boolean}} Subtest */
 /** @typedef {{actual_tls_version: number, evidence: string[]}} Seen */

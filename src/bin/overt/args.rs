@@ -43,6 +43,10 @@ pub(crate) struct Args {
     #[arg(long)]
     intercept_all: bool,
 
+    /// Keep requests and responses in memory, for the dashboard and for export
+    #[arg(long)]
+    capture: bool,
+
     /// Subscribe to this list, in place of blocklist_urls; may be repeated
     #[arg(long, value_name = "URL", global = true)]
     blocklist_url: Vec<String>,
@@ -161,6 +165,7 @@ impl Args {
         }
         settings.listen = self.addr.unwrap_or(settings.listen);
         settings.verbose |= self.verbose;
+        settings.capture.enabled |= self.capture;
         settings.mitm.all |= self.intercept_all;
         Ok(settings)
     }

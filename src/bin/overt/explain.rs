@@ -4,10 +4,6 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::net::Ipv4Addr;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use overt_filter::Site;
-use overt_http::{AbsoluteTarget, Fields, Length, Method, RequestHead};
-use overt_net::{DialError, Dialer, Host, Target};
-use overt_proxy::{Action, Policy};
 use overt_settings::Settings;
 
 use crate::Failure;
@@ -24,8 +20,9 @@ pub(crate) fn run(settings: &Settings, targets: &[String]) -> Result<(), Failure
         )?;
     }
     let (policy, dialer) = (settings.policy(loaded.lists), settings.upstream.dialer(guard));
+    let guard = |target: &_| dialer.known_refusal(Ipv4Addr::LOCALHOST.into(), target);
     let (mut first_mistake, mut mistakes) = (None, 0);
-    let mut answer = |text: &str| match explain(&policy, &dialer, text) {
+    let mut answer = |text: &str| match overt_proxy::explain(&policy, guard, text) {
         Ok((action, reason)) => writeln!(io::stdout(), "{text}\t{action}\t{reason}"),
         Err(mistake) => {
             first_mistake.get_or_insert(mistake);
@@ -55,55 +52,4 @@ pub(crate) fn run(settings: &Settings, targets: &[String]) -> Result<(), Failure
             Err(format!("{mistakes} targets are not a host, host:port or URL; the first: {mistake}").into())
         }
     }
-}
-
-fn explain(policy: &Policy, dialer: &Dialer, text: &str) -> Result<(Action, String), Failure> {
-    let (target, is_plain) = parse(text)?;
-    let decision = if is_plain { policy.request(&target.host) } else { policy.connect(&target.host, None) };
-    if let Some(denied @ DialError::Denied(_)) = dialer.known_refusal(Ipv4Addr::LOCALHOST.into(), &target)
-        && decision.is_dialled()
-    {
-        return Ok((Action::Block, denied.to_string()));
-    }
-    let is_read = decision.is_dialled() && decision.action != Action::Tunnel;
-    let Some(request) = request_for(text).filter(|_| is_read) else {
-        return Ok((decision.action, decision.to_string()));
-    };
-    let screening =
-        policy.screen(Site { host: &target.host, port: target.port, is_secure: !is_plain }, &request);
-    let rules: Vec<_> = screening.plan.names().map(|name| &**name).collect();
-    Ok(match screening.block {
-        Some(reason) => (Action::Block, reason),
-        None if rules.is_empty() => (decision.action, decision.to_string()),
-        None => (decision.action, format!("{decision}; rules: {}", rules.join(", "))),
-    })
-}
-
-/// A GET of no known type and from no page, if `text` is a URL.
-fn request_for(text: &str) -> Option<RequestHead> {
-    let target = text.split('#').next()?.into();
-    let mut request =
-        RequestHead { method: Method::GET, target, fields: Fields::default(), length: Length::None };
-    request.absolute_target()?;
-    request.make_origin_form();
-    Some(request)
-}
-
-/// The target, and whether it would be asked for in plain HTTP.
-fn parse(text: &str) -> Result<(Target, bool), Failure> {
-    if text.contains(char::is_control) {
-        return Err("a target has a control character".into());
-    }
-    let Some(url) = AbsoluteTarget::parse(text.as_bytes()) else {
-        // An IPv6 address with no port needs no brackets.
-        let bare = text.parse::<Host>().map(|host| Target { host, port: 443 });
-        return Ok((bare.or_else(|_| Target::parse(text, Some(443)))?, false));
-    };
-    let (port, is_plain) = match url.scheme.to_ascii_lowercase().as_str() {
-        "http" => (80, true),
-        "https" | "wss" => (443, false),
-        scheme => return Err(format!("{scheme}:// is not http://, https:// or wss://").into()),
-    };
-    let authority = url.authority.rsplit('@').next().unwrap_or_default();
-    Ok((Target::parse(authority, Some(port))?, is_plain))
 }

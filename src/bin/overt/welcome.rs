@@ -10,7 +10,7 @@ pub(crate) fn text(settings: &Settings, mut address: SocketAddr) -> String {
     let other_devices = if address.ip().is_loopback() {
         format!("To serve other devices too, start with --addr :{}", address.port())
     } else {
-        format!("Other devices get the CA through the proxy, from http://{RESERVED_NAME}{prefix}/ca.pem")
+        "For a phone, scan the code on the set-up page.".into()
     };
     if address.ip().is_unspecified() {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
@@ -42,7 +42,9 @@ Check that it works, with no network:
 For a browser, set that proxy and trust the CA:
   {}
 {other_devices}
-The steps for each system are in docs/trust.md.
+
+The steps for each system, and a test: {proxy}{prefix}/
+The dashboard: {proxy}{prefix}/dashboard
 
 ",
         trust_command(&cert, "overt"),

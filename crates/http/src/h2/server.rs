@@ -157,6 +157,8 @@ impl RequestReader {
 }
 
 impl RequestBody for RequestReader {
+    const IS_HTTP2: bool = true;
+
     async fn hang_up(&mut self) -> io::Result<()> {
         Err(self.reset().await)
     }

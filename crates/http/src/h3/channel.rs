@@ -17,7 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{Client, Code, MAX_TUNNEL_FIELDS, control, fields, frame};
 use crate::tlv::{self, read_while_ready};
-use crate::{BodySink, Error, Frame, Method, Reason, Responder, ResponseHead, StreamRequest, hop};
+use crate::{BodySink, Error, Frame, Length, Method, Reason, Responder, ResponseHead, StreamRequest, hop};
 
 /// One request stream. If it is dropped before it has been ended, it is reset.
 pub struct Channel {
@@ -248,7 +248,9 @@ impl Responder for Channel {
     fn start(&mut self, mut head: ResponseHead) -> usize {
         if !head.is_interim() {
             self.stage = Stage::Answered;
-            hop::declare(&mut head.fields, head.length);
+            if let Length::Exact(_) = head.length {
+                hop::declare(&mut head.fields, head.length);
+            }
         }
         self.queue.extend(fields::encode(&[(":status", head.status.as_str())], &head.fields));
         head.fields.size()
@@ -263,7 +265,7 @@ impl Responder for Channel {
     }
 }
 
-/// For overt's own replies, which are already in memory and have no trailers.
+/// For overt's own replies, which are flushed piece by piece and have no trailers.
 impl BodySink for Channel {
     async fn send(&mut self, frame: Frame<'_>) -> io::Result<()> {
         match frame {

@@ -7,6 +7,7 @@ use overt_filter::ModifierError;
 use overt_http::{Error, Reason, RequestHead, StatusCode};
 use overt_outbound::{OpenError, Route};
 
+use crate::Trouble;
 use crate::refusal::Refusal;
 use crate::session::Client;
 
@@ -81,6 +82,13 @@ impl Failure {
             Self::Undelivered(_) | Self::Abandoned => line!(warn, "HTTP response write to client failed"),
             Self::Modifier(_) => line!(error, "response modifier failed"),
         }
+        let trouble = match self {
+            Self::Unsent(_) | Self::Unanswered(_) | Self::BadResponse(_) => Trouble::OriginResponse,
+            Self::OriginSilent(_) => Trouble::OriginSilent,
+            Self::Modifier(_) => Trouble::Internal,
+            _ => return,
+        };
+        client.trouble(trouble, Some(route.domain()), self);
     }
 
     /// The answer for a client that has had none, unless it is gone.

@@ -8,15 +8,18 @@ pub(crate) mod held;
 mod link;
 mod relay;
 mod response;
+mod tap;
 
 use attempt::Attempt;
 use failure::Failure;
 pub(crate) use link::Link;
-use overt_http::{Known, RequestBody, RequestHead, Responder};
+use overt_flows::{Opening, Recording};
+use overt_http::{Known, Length, RequestBody, RequestHead, Responder};
 use overt_net::Stream;
 use overt_outbound::{OpenError, Route};
 use response::Delivered;
 pub(crate) use response::has_connection_login;
+use tap::{TappedBody, TappedResponder};
 use tokio::time::Instant;
 use tracing::Level;
 
@@ -25,15 +28,24 @@ use crate::session::{Client, Session};
 /// Sends `request` on and answers the client, with a refusal if need be.
 ///
 /// Returns the origin's connection if the two ends have switched protocols.
-pub(crate) async fn run(
+pub(crate) async fn run<B: RequestBody>(
     session: &mut Session<'_>,
     link: &Link<'_>,
     request: &mut RequestHead,
-    body: &mut impl RequestBody,
+    body: &mut B,
     responder: &mut impl Responder,
 ) -> Option<Stream> {
     let client = session.client;
-    let began = (client.proxy.log_requests || tracing::enabled!(Level::DEBUG)).then(Instant::now);
+    let is_logged = client.proxy.log_requests || tracing::enabled!(Level::DEBUG);
+    let recording = client.proxy.flows.as_ref().map(|flows| {
+        Recording::new(
+            flows,
+            Opening { client: client.address, is_http2: B::IS_HTTP2, site: link.site(), request },
+        )
+    });
+    let recording = recording.as_ref();
+    let body = &mut TappedBody { inner: body, recording };
+    let responder = &mut TappedResponder::new(responder, recording, &client.proxy.monitor);
     client.count_request(link.route().domain(), link.route().verified_name.is_some());
     if !request.fields.has(Known::Host) {
         // An HTTP/1.0 client may leave it out, but overt speaks HTTP/1.1.
@@ -45,11 +57,10 @@ pub(crate) async fn run(
 
     let outcome = match client.screen(link.site(), request) {
         Ok(plan) => {
+            recording.inspect(|recording| recording.rules(plan.names().map(|name| &**name)));
             plan.edit_request(request);
             client.count_changes(&plan);
-            Attempt { link, request, plan: &plan, is_logged: began.is_some() }
-                .run(session, body, responder)
-                .await
+            Attempt { link, request, plan: &plan, is_logged }.run(session, body, responder).await
         }
         Err(reason) => Err(Failure::Blocked(reason)),
     };
@@ -59,18 +70,20 @@ pub(crate) async fn run(
             if let Failure::Unanswered(cause) = &failure {
                 responder.cut(cause);
             }
+            recording.inspect(|recording| recording.fail(&failure));
             failure.log(client, link.route(), request);
             let refusal = failure.refusal(link.route()).filter(|_| !responder.has_answered())?;
             let is_last =
                 !request.length.is_empty() || matches!(failure, Failure::Open(OpenError::Handshake(_)));
             let reply = if is_last { refusal.into_last_reply() } else { refusal.into_reply() };
-            let delivered = Delivered::of(&reply.head, reply.body.len() as u64, began.is_some());
+            let size = if let Length::Exact(size) = reply.head.length { size } else { 0 };
+            let delivered = Delivered::of(&reply.head, size, is_logged);
             Box::pin(reply.send(session, responder)).await;
             (delivered, None)
         }
     };
-    if let Some(began) = began {
-        log(client, link.route(), request, &delivered, began);
+    if is_logged {
+        log(client, link.route(), request, &delivered, responder.began);
     }
     upgraded
 }

@@ -5,10 +5,10 @@ use overt_outbound::{OpenError, Route};
 
 use super::{Ask, log_in};
 use crate::exchange::Link;
-use crate::management;
 use crate::policy::is_reserved;
 use crate::refusal::{Refusal, Reply};
 use crate::session::Client;
+use crate::{Via, management};
 
 /// Where the last plain request went, since the next is likely to go there too.
 #[derive(Default)]
@@ -44,12 +44,13 @@ pub(super) async fn route<'l, 'a>(
 
     let may_be_own = proxy.management.covers(ask.head.path());
     if may_be_own && proxy.outbound.is_own(client.address, &target) {
-        return Err(Box::pin(management::respond(client, ask.head, false)).await);
+        return Err(Box::pin(management::respond(client, ask.head, ask.door.into())).await);
     }
     let user = log_in(client, ask.proxy_authorization, Refusal::login_needed).await?;
     client.enforce(&target.host, &proxy.setup.load().policy.request(&target.host))?;
     if is_reserved(&target.host) || (may_be_own && Box::pin(resolves_to_own(client, &target)).await) {
-        return Err(Box::pin(management::respond(client, ask.head, is_reserved(&target.host))).await);
+        let via = if is_reserved(&target.host) { Via::ReservedName } else { ask.door.into() };
+        return Err(Box::pin(management::respond(client, ask.head, via)).await);
     }
 
     let route = Route { client: client.address, user, target, verified_name: None };

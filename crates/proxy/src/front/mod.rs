@@ -21,7 +21,7 @@ use crate::connect::{self, Dial, Granted};
 use crate::exchange::Link;
 use crate::refusal::{Refusal, Reply};
 use crate::session::{Client, Session};
-use crate::{admission, intercepted, management};
+use crate::{Trouble, Via, admission, intercepted, management};
 use overt_net::Seat;
 
 /// Which listener a client came in by.
@@ -31,6 +31,12 @@ pub(crate) enum Door {
     /// TLS over TCP, beside HTTP/3 on this UDP port.
     Tls(u16),
     Quic,
+}
+
+impl From<Door> for Via {
+    fn from(door: Door) -> Self {
+        if matches!(door, Door::Plain) { Self::Plain } else { Self::Tls }
+    }
 }
 
 /// A request, with what it says to this hop alone.
@@ -163,7 +169,7 @@ async fn own_resource(
     if templated::is_wanted(ask) {
         return Err(Refusal::no_template().into());
     }
-    let mut reply = management::respond(client, ask.head, false).await;
+    let mut reply = management::respond(client, ask.head, ask.door.into()).await;
     if !client.proxy.management.covers(ask.head.path()) {
         Refusal::no_template().explain_in(&mut reply.head.fields);
     }
@@ -201,6 +207,7 @@ async fn log_in(
     let user = Box::pin(logins.check(offered)).await;
     if user.is_none() && offered.is_some() {
         tracing::warn!(client = %client.address, "proxy login failed");
+        client.trouble(Trouble::Login, None, &"the name or the password is wrong");
     }
     user.map(Some).ok_or_else(challenge)
 }

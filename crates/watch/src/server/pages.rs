@@ -1,37 +1,26 @@
 //! The pages, and the other files that are built into the program.
 
 use overt_http::StatusCode;
+use overt_look::Asset;
 
 use super::http::Reply;
 use crate::WatchSettings;
 
-const HTML: &str = "text/html; charset=utf-8";
-const SCRIPT: &str = "text/javascript; charset=utf-8";
+#[derive(Clone, Copy)]
+pub(super) struct Page(&'static Asset);
 
-pub(super) struct Page {
-    name: &'static str,
-    media_type: &'static str,
-    text: &'static str,
-}
-
-static PAGES: [Page; 8] = [
-    Page { name: "", media_type: HTML, text: include_str!("../../pages/test.html") },
-    Page { name: "reports", media_type: HTML, text: include_str!("../../pages/reports.html") },
-    Page { name: "test.js", media_type: SCRIPT, text: include_str!("../../pages/test.js") },
-    Page { name: "reports.js", media_type: SCRIPT, text: include_str!("../../pages/reports.js") },
-    Page { name: "parts.js", media_type: SCRIPT, text: include_str!("../../pages/parts.js") },
-    Page {
-        name: "style.css",
-        media_type: "text/css; charset=utf-8",
-        text: include_str!("../../pages/style.css"),
-    },
-    Page { name: "icon.svg", media_type: "image/svg+xml", text: include_str!("../../pages/icon.svg") },
-    Page { name: "openapi.json", media_type: "application/json", text: include_str!("../../openapi.json") },
+static PAGES: [Asset; 6] = [
+    Asset { name: "", text: include_str!("../../pages/test.html") },
+    Asset { name: "reports", text: include_str!("../../pages/reports.html") },
+    Asset { name: "test.js", text: include_str!("../../pages/test.js") },
+    Asset { name: "reports.js", text: include_str!("../../pages/reports.js") },
+    Asset { name: "parts.js", text: include_str!("../../pages/parts.js") },
+    Asset { name: "openapi.json", text: include_str!("../../openapi.json") },
 ];
 
 impl Page {
-    pub(super) fn named(name: &str) -> Option<&'static Self> {
-        PAGES.iter().find(|page| page.name == name)
+    pub(super) fn named(name: &str) -> Option<Self> {
+        Asset::find(&PAGES, name).map(Self)
     }
 
     /// What is filled in is made of digits and host names, so it needs no escaping.
@@ -41,12 +30,12 @@ impl Page {
             ..=1 => "a day".into(),
             days => format!("{days} days"),
         };
-        let text = self.text.replace("{{version}}", env!("CARGO_PKG_VERSION")).replace("{{keep}}", &keep);
+        let text = self.0.text.replace("{{version}}", env!("CARGO_PKG_VERSION")).replace("{{keep}}", &keep);
         let policy = format!(
             "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
             connect-src 'self' https://*.{ipv4_domain}:* https://*.{ipv6_domain}:*; \
             base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
         );
-        Reply::new(StatusCode::OK, self.media_type, text).with("Content-Security-Policy", policy)
+        Reply::new(StatusCode::OK, self.0.media_type(), text).with("Content-Security-Policy", policy)
     }
 }

@@ -8,7 +8,7 @@ use crate::server::pages::Page;
 
 /// What a request asks for. Each `String` is a test's id.
 pub(super) enum Route<'a> {
-    Page(&'static Page),
+    Page(Page),
     Summary,
     List { query: &'a str },
     Test(String),

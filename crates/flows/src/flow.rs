@@ -1,0 +1,175 @@
+//! A flow as it is read back, and the content of its bodies.
+
+use std::borrow::Cow;
+use std::io::Read;
+use std::time::Duration;
+
+use overt_filter::Coding;
+use overt_http::{Fields, Known};
+use percent_encoding::percent_encode_byte;
+
+use crate::archive::{Facts, Part};
+
+/// What a list shows of a flow.
+pub struct Summary {
+    /// Flows are numbered from 1, in the order in which they began.
+    pub id: u64,
+    pub(crate) facts: Facts,
+    pub(crate) method: String,
+    pub(crate) raw_url: Vec<u8>,
+    /// With control characters, and bytes that are not UTF-8, in percent form.
+    pub(crate) url: String,
+    pub(crate) media_type: String,
+    pub(crate) error: Option<String>,
+}
+
+impl Summary {
+    pub(crate) fn new(id: u64, facts: Facts, [line, media_type, error]: [Vec<u8>; 3]) -> Self {
+        let mut words = line.splitn(2, |byte| *byte == b' ');
+        let (method, raw_url) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+        let mut url = String::with_capacity(raw_url.len());
+        for chunk in raw_url.utf8_chunks() {
+            for c in chunk.valid().chars() {
+                match c.is_control() {
+                    true => url.extend(c.encode_utf8(&mut [0; 4]).bytes().map(percent_encode_byte)),
+                    false => url.push(c),
+                }
+            }
+            url.extend(chunk.invalid().iter().copied().map(percent_encode_byte));
+        }
+        let error = (!error.is_empty()).then(|| text(&error).into());
+        Self {
+            id,
+            facts,
+            method: text(method).into(),
+            raw_url: raw_url.into(),
+            url,
+            media_type: text(&media_type).into(),
+            error,
+        }
+    }
+
+    pub(crate) fn version(&self) -> &'static str {
+        if self.facts.is_http2 { "HTTP/2" } else { "HTTP/1.1" }
+    }
+
+    pub(crate) fn started_at(&self) -> String {
+        humantime::format_rfc3339_millis(self.facts.began).to_string()
+    }
+
+    /// The time until the request was sent, then until the response began, then until that ended.
+    pub(crate) fn phases(&self) -> [Duration; 3] {
+        let Facts { sent, answered, ended, .. } = self.facts;
+        let answered = answered.or(ended).or(sent).unwrap_or_default();
+        // An answer may come before the request has ended.
+        let sent = sent.unwrap_or(answered).min(answered);
+        [sent, answered - sent, ended.unwrap_or_default().saturating_sub(answered)]
+    }
+}
+
+/// A recorded exchange.
+pub struct Flow {
+    pub(crate) summary: Summary,
+    pub(crate) request: Message,
+    /// Empty until there is a status.
+    pub(crate) response: Message,
+    pub(crate) reason: Vec<u8>,
+    pub(crate) rules: Vec<String>,
+}
+
+impl Flow {
+    pub(crate) fn new(id: u64, facts: Facts, limit: usize, mut take: impl FnMut(Part) -> Vec<u8>) -> Self {
+        let mut message = |side: usize, parts: [Part; 3]| {
+            let [head, body, trailers] = parts.map(&mut take);
+            let (size, is_whole) = (facts.sizes[side], facts.is_whole[side]);
+            let is_cut = !is_whole || (body.len() as u64) < size;
+            Message { fields: fields(&head), trailers: fields(&trailers), body, size, is_cut, limit }
+        };
+        let request = message(0, [Part::RequestFields, Part::RequestBody, Part::RequestTrailers]);
+        let response = message(1, [Part::ResponseFields, Part::ResponseBody, Part::ResponseTrailers]);
+        let usual = facts.status.and_then(|status| status.canonical_reason()).unwrap_or_default();
+        Self {
+            summary: Summary::new(id, facts, [Part::Line, Part::MediaType, Part::Error].map(&mut take)),
+            request,
+            response,
+            reason: Some(take(Part::Reason))
+                .filter(|reason| !reason.is_empty())
+                .unwrap_or_else(|| usual.into()),
+            rules: text(&take(Part::Rules)).split_terminator('\0').map(String::from).collect(),
+        }
+    }
+}
+
+fn fields(lines: &[u8]) -> Fields {
+    let mut fields = Fields::default();
+    for line in lines.split(|byte| *byte == b'\n') {
+        if let Some(colon) = line.iter().position(|byte| *byte == b':') {
+            fields.push(&line[..colon], &line[colon + 1..]);
+        }
+    }
+    fields
+}
+
+/// A request or a response.
+pub(crate) struct Message {
+    pub(crate) fields: Fields,
+    pub(crate) trailers: Fields,
+    /// What was kept, as it was sent.
+    pub(crate) body: Vec<u8>,
+    /// How much was sent.
+    pub(crate) size: u64,
+    /// Whether `body` lacks its end: that was not kept, has not come yet, or never came.
+    pub(crate) is_cut: bool,
+    limit: usize,
+}
+
+/// A body with its content codings undone.
+pub(crate) struct Content<'a> {
+    pub(crate) bytes: Cow<'a, [u8]>,
+    pub(crate) is_cut: bool,
+    /// Whether the codings could not be undone after all, so that this is the body as it was sent.
+    pub(crate) is_coded: bool,
+}
+
+impl Message {
+    pub(crate) fn content(&self) -> Content<'_> {
+        let as_sent = |is_coded| Content { bytes: Cow::Borrowed(&self.body), is_cut: self.is_cut, is_coded };
+        if self.body.is_empty() {
+            return as_sent(false);
+        }
+        let decoded = Coding::stack(&self.fields).and_then(|stack| {
+            stack.iter().try_rfold(as_sent(false), |coded, coding| {
+                // One byte more than is kept shows that there is more.
+                let (mut bytes, decoder) = (Vec::new(), coding.decoder(&coded.bytes[..]).ok()?);
+                let read = decoder.take(self.limit as u64 + 1).read_to_end(&mut bytes);
+                let is_cut = coded.is_cut || bytes.len() > self.limit;
+                bytes.truncate(self.limit);
+                let is_usable = read.is_ok() || (is_cut && !bytes.is_empty());
+                is_usable.then(|| Content { bytes: bytes.into(), is_cut, is_coded: false })
+            })
+        });
+        decoded.unwrap_or_else(|| as_sent(true))
+    }
+
+    pub(crate) fn content_type(&self) -> Cow<'_, str> {
+        text(self.fields.get(Known::ContentType).unwrap_or_default())
+    }
+}
+
+impl Content<'_> {
+    /// The content, if it is UTF-8 and not plainly binary. A character that the cut has split is left out.
+    pub(crate) fn as_text(&self) -> Option<&str> {
+        let whole = match str::from_utf8(&self.bytes) {
+            Err(error) if self.is_cut && error.error_len().is_none() => {
+                str::from_utf8(&self.bytes[..error.valid_up_to()])
+            }
+            whole => whole,
+        };
+        whole.ok().filter(|text| !self.is_coded && !text.contains('\0'))
+    }
+}
+
+/// Bytes of a head as text: UTF-8 if they are that, and else Latin-1, as browsers read them.
+pub(crate) fn text(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(|_| bytes.iter().copied().map(char::from).collect(), Cow::Borrowed)
+}

@@ -1,0 +1,159 @@
+//! Writing one exchange down as it happens.
+
+use std::fmt::Display;
+use std::io::Write;
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Instant, SystemTime};
+
+use overt_filter::Site;
+use overt_http::{Fields, Frame, RequestHead, ResponseHead};
+
+use crate::Archive;
+use crate::archive::{Facts, Part, Pen};
+
+pub(crate) const MASK: &[u8] = b"********";
+const SECRETS: [&str; 4] = ["Authorization", "Cookie", "Proxy-Authorization", "Set-Cookie"];
+/// A body is cut after this many pieces, since each has a cost of its own to keep and to read.
+const MAX_PIECES: usize = 1 << 15;
+/// Longer than any registered type.
+const MAX_MEDIA_TYPE: usize = 128;
+
+/// What is known of an exchange when its request's head has been read.
+pub struct Opening<'a> {
+    /// Who asks.
+    pub client: IpAddr,
+    /// Whether the client speaks HTTP/2.
+    pub is_http2: bool,
+    /// Where the request goes.
+    pub site: Site<'a>,
+    /// The head, as the client sent it.
+    pub request: &'a RequestHead,
+}
+
+/// One direction of an exchange.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    /// From the client.
+    Request,
+    /// To the client.
+    Response,
+}
+
+/// A flow that is being written. It ends when this is dropped.
+pub struct Recording<'a> {
+    archive: &'a Archive,
+    id: u64,
+    began: Instant,
+    pieces: [AtomicUsize; 2],
+}
+
+impl<'a> Recording<'a> {
+    /// Begins a flow, which viewers see at once.
+    pub fn new(archive: &'a Archive, Opening { client, is_http2, site, request }: Opening<'_>) -> Self {
+        let has_no_body = request.length.is_empty();
+        let facts = Facts {
+            began: SystemTime::now(),
+            client,
+            is_http2,
+            status: None,
+            sizes: [0; 2],
+            is_whole: [has_no_body, false],
+            sent: has_no_body.then(Default::default),
+            answered: None,
+            ended: None,
+        };
+        let line = line(site, request);
+        let id = archive.open(facts, |pen| {
+            pen.append(Part::Line, [&line[..]]);
+            write_fields(archive, pen, Part::RequestFields, &request.fields);
+        });
+        Self { archive, id, began: Instant::now(), pieces: Default::default() }
+    }
+
+    /// Notes the rules that match the request.
+    pub fn rules<'b>(&self, names: impl Iterator<Item = &'b str>) {
+        for name in names {
+            self.archive.edit(self.id, |pen| pen.append(Part::Rules, [name.as_bytes(), b"\0"]));
+        }
+    }
+
+    /// Notes the final head of the response.
+    pub fn response(&self, head: &ResponseHead) {
+        let now = Some(self.began.elapsed());
+        self.archive.edit(self.id, |pen| {
+            (pen.facts.status, pen.facts.answered) = (Some(head.status), now);
+            if let Some(reason) = &head.reason {
+                pen.append(Part::Reason, [&reason[..]]);
+            }
+            pen.append(Part::MediaType, head.media_type().chunks(MAX_MEDIA_TYPE).take(1));
+            write_fields(self.archive, pen, Part::ResponseFields, &head.fields);
+        });
+    }
+
+    /// Notes a piece of a body, or its end.
+    pub fn frame(&self, side: Side, frame: &Frame<'_>) {
+        let (body, trailers) = match side {
+            Side::Request => (Part::RequestBody, Part::RequestTrailers),
+            Side::Response => (Part::ResponseBody, Part::ResponseTrailers),
+        };
+        self.archive.edit(self.id, |pen| match frame {
+            Frame::Data(data) => {
+                let size = &mut pen.facts.sizes[side as usize];
+                let room = (self.archive.body_limit as u64).saturating_sub(*size) as usize;
+                *size += data.len() as u64;
+                if room > 0 && self.pieces[side as usize].fetch_add(1, Relaxed) < MAX_PIECES {
+                    pen.append(body, data.chunks(room).take(1));
+                }
+            }
+            Frame::End(_) if pen.facts.is_whole[side as usize] => {}
+            Frame::End(fields) => {
+                pen.facts.is_whole[side as usize] = true;
+                if side == Side::Request {
+                    pen.facts.sent = Some(self.began.elapsed());
+                }
+                fields.iter().for_each(|fields| write_fields(self.archive, pen, trailers, fields));
+            }
+        });
+    }
+
+    /// Notes why the exchange failed.
+    pub fn fail(&self, cause: &dyn Display) {
+        let text = cause.to_string();
+        self.archive.edit(self.id, |pen| pen.append(Part::Error, [text.as_bytes()]));
+    }
+}
+
+impl Drop for Recording<'_> {
+    fn drop(&mut self) {
+        let now = Some(self.began.elapsed());
+        self.archive.edit(self.id, |pen| pen.facts.ended = now);
+    }
+}
+
+/// The host is the one that was connected to, whatever the request claims.
+fn line(site: Site<'_>, request: &RequestHead) -> Vec<u8> {
+    let (scheme, usual_port) = if site.is_secure { ("https", 443) } else { ("http", 80) };
+    let mut line = Vec::with_capacity(request.target.len() + 96);
+    let authority = overt_net::Target { host: site.host.clone(), port: site.port }.to_string();
+    let authority = match authority.rsplit_once(':') {
+        Some((host, _)) if site.port == usual_port => host,
+        _ => &authority,
+    };
+    // Writing to memory does not fail.
+    let _ = write!(line, "{} {scheme}://{authority}", request.method);
+    line.extend_from_slice(match request.path_and_query() {
+        b"*" => b"",
+        rest => rest,
+    });
+    line
+}
+
+/// A secret is masked here, so that no view can show it and no dump of memory holds it for long.
+fn write_fields(archive: &Archive, pen: &mut Pen<'_>, part: Part, fields: &Fields) {
+    let is_secret = |name: &[u8]| SECRETS.iter().any(|secret| name.eq_ignore_ascii_case(secret.as_bytes()));
+    let lines = fields.iter().flat_map(|(name, value)| {
+        [name, b":", if !archive.keeps_secrets && is_secret(name) { MASK } else { value }, b"\n"]
+    });
+    pen.append(part, lines);
+}

@@ -1,0 +1,115 @@
+//! One buffer that is written round and round, so that no mix of sizes can fragment it.
+//!
+//! What is written at different times can form a chain: each piece ends in its length and the place of the one before.
+
+use std::collections::TryReserveError;
+
+const WORD: usize = size_of::<u64>();
+
+/// A count of all the bytes that were ever written. As the end of a chain, zero is the empty one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Place(u64);
+
+pub(crate) struct Ring {
+    /// It grows to `size`, so the system gives it memory only as it fills.
+    bytes: Vec<u8>,
+    size: usize,
+    end: u64,
+}
+
+impl Ring {
+    pub(crate) fn new(size: usize) -> Result<Self, TryReserveError> {
+        let (mut bytes, size) = (Vec::new(), size.max(1));
+        bytes.try_reserve_exact(size)?;
+        Ok(Self { bytes, size, end: 0 })
+    }
+
+    pub(crate) fn end(&self) -> Place {
+        Place(self.end)
+    }
+
+    /// Whether all that was written from `start` on is still here.
+    pub(crate) fn holds(&self, start: Place) -> bool {
+        self.end - start.0 <= self.size as u64
+    }
+
+    /// The bytes written from `start` on.
+    pub(crate) fn since(&self, start: Place) -> u64 {
+        self.end - start.0
+    }
+
+    /// Adds one piece, made of `parts`, to `chain`.
+    pub(crate) fn append<'a>(&mut self, chain: &mut Place, parts: impl IntoIterator<Item = &'a [u8]>) {
+        let start = self.end;
+        parts.into_iter().for_each(|part| self.push(part));
+        self.push([(self.end - start).to_ne_bytes(), chain.0.to_ne_bytes()].as_flattened());
+        *chain = self.end();
+    }
+
+    /// The bytes of `chain`, which must have begun at a place that is still [held](Self::holds).
+    pub(crate) fn read(&self, mut chain: Place) -> Vec<u8> {
+        let mut pieces = Vec::new();
+        while chain != Place::default() {
+            let (mut words, end) = ([[0; WORD]; 2], chain.0 - 2 * WORD as u64);
+            self.copy(end, words.as_flattened_mut());
+            let [length, previous] = words.map(u64::from_ne_bytes);
+            pieces.push((end - length, length as usize));
+            chain = Place(previous);
+        }
+        let (mut bytes, mut filled) = (vec![0; pieces.iter().map(|(_, length)| length).sum()], 0);
+        for (start, length) in pieces.into_iter().rev() {
+            self.copy(start, &mut bytes[filled..][..length]);
+            filled += length;
+        }
+        bytes
+    }
+
+    fn push(&mut self, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            let at = (self.end % self.size as u64) as usize;
+            let (now, rest) = bytes.split_at(bytes.len().min(self.size - at));
+            if at == self.bytes.len() {
+                self.bytes.extend_from_slice(now);
+            } else {
+                self.bytes[at..][..now.len()].copy_from_slice(now);
+            }
+            (self.end, bytes) = (self.end + now.len() as u64, rest);
+        }
+    }
+
+    fn copy(&self, start: u64, out: &mut [u8]) {
+        let at = (start % self.size as u64) as usize;
+        let (first, second) = out.split_at_mut(out.len().min(self.size - at));
+        first.copy_from_slice(&self.bytes[at..][..first.len()]);
+        second.copy_from_slice(&self.bytes[..second.len()]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn interleaved_chains_read_back_whole_for_as_long_as_they_are_held(
+            size in 0..400usize,
+            writes in prop::collection::vec((0..3usize, prop::collection::vec(any::<u8>(), 0..90)), 0..40),
+        ) {
+            let (mut ring, mut chains) = (Ring::new(size).unwrap(), [None, None, None]);
+            for (which, bytes) in writes {
+                let (_, chain, all) = chains[which].get_or_insert((ring.end(), Place::default(), Vec::new()));
+                ring.append(chain, bytes.chunks(7));
+                all.extend(bytes);
+                for slot in &mut chains {
+                    slot.take_if(|(start, ..)| !ring.holds(*start));
+                    if let Some((_, chain, all)) = slot {
+                        prop_assert_eq!(&ring.read(*chain), all);
+                    }
+                }
+                prop_assert!(ring.bytes.capacity() <= size.max(1));
+            }
+        }
+    }
+}
