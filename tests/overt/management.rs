@@ -125,11 +125,12 @@ fn counts_that_no_one_asked_for_are_saved_at_exit_and_on_time() {
     proxy.get(&origin);
     eventually("a save", || {
         let (store, runtime) = (
-            &mut overt_store::CountStore::new(proxy.path("stats.db")),
+            overt_store::CountStore::new(overt_store::Location::file(proxy.path("stats.db"))),
             tokio::runtime::Runtime::new().unwrap(),
         );
-        let saved =
-            runtime.block_on(store.summary(overt_store::Period::All, std::time::SystemTime::now())).ok()?;
+        let saved = runtime
+            .block_on(store.summary(overt_store::Period::All, 0, std::time::SystemTime::now()))
+            .ok()?;
         (saved.total.requests == 1).then_some(())
     });
     assert_eq!(proxy.restart(Signal::KILL).stats()["traffic"]["total_requests"], 1);
@@ -138,7 +139,8 @@ fn counts_that_no_one_asked_for_are_saved_at_exit_and_on_time() {
 #[tokio::test]
 async fn a_locked_database_stops_neither_traffic_nor_counting() {
     use sqlx::Connection;
-    let (proxy, origin) = (Overt::start(json!({})), Origin::ok(Way::Plain));
+    let (proxy, origin) =
+        (Overt::start(json!({"stats": {"flush_interval": "50ms"}})), Origin::ok(Way::Plain));
     let mut holder = sqlx::SqliteConnection::connect(proxy.path("stats.db").to_str().unwrap()).await.unwrap();
     sqlx::raw_sql("BEGIN EXCLUSIVE").execute(&mut holder).await.unwrap();
     for count in 1..=2 {

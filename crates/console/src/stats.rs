@@ -33,13 +33,13 @@ pub(crate) async fn report(
         }
     };
     let stats = sources.stats.as_ref().ok_or_else(|| fail(StatusCode::NOT_FOUND, "stats.enabled is off"))?;
+    let length = options.n.unwrap_or(10);
     let summary = stats
-        .summary(period)
+        .summary(period, length)
         .await
         .map_err(|error| fail(StatusCode::SERVICE_UNAVAILABLE, &error.to_string()))?;
 
     let Summary { total, domains, clients, .. } = &summary;
-    let length = options.n.unwrap_or(10);
     let top_domains = |measure: fn(&Counts) -> u64| -> Vec<Value> {
         let top = Summary::top(domains, length, measure).into_iter();
         top.map(|(domain, counts)| json!({"domain": domain, "count": measure(&counts)})).collect()

@@ -42,4 +42,4 @@ pub use pins::Pins;
 pub use policy::{Action, Decision, Policy, Screening};
 pub use server::{Listeners, Proxy, Secure};
 pub use setup::{Interceptor, LiveSetup, Setup};
-pub use stats::{Saver, Stats, StatsError};
+pub use stats::{Saver, Stats};

@@ -138,19 +138,25 @@ impl Default for Limits {
     }
 }
 
-/// Whether, and how often, counts are saved.
-#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+/// Whether, where and how often counts are saved.
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Counting {
     /// Whether anything is counted.
     pub enabled: bool,
+    /// Where they are saved.
+    pub database: overt_store::Location,
     /// The time between saves.
     pub flush_interval: Span,
 }
 
 impl Default for Counting {
     fn default() -> Self {
-        Self { enabled: true, flush_interval: Span::seconds(60) }
+        Self {
+            enabled: true,
+            database: overt_store::Location::file("stats.db"),
+            flush_interval: Span::seconds(60),
+        }
     }
 }
 

@@ -1,26 +1,27 @@
 //! Counting without slowing traffic: a tally for each thread, and one task that saves them.
 
+use std::mem::{Discriminant, discriminant};
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use overt_net::{Host, lock};
-use overt_store::{CountStore, Counts, Period, RuleHits, Summary, Tally};
-use tokio::sync::{Notify, mpsc, oneshot};
-use tokio::time::{Instant, MissedTickBehavior};
+use overt_store::{CountStore, Counts, Error, Period, RuleHits, Summary, Tally};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, sleep_until};
 
-/// Summaries that may wait for the database. Further askers wait for a place.
-const QUEUED_QUERIES: usize = 16;
-
-type Query = (Period, oneshot::Sender<Result<Summary, overt_store::Error>>);
+/// How soon a save that failed is tried again, if the interval is longer.
+const RETRY: Duration = Duration::from_secs(2);
+/// How long a stop waits for the last save.
+const STOP_LIMIT: Duration = Duration::from_secs(3);
 
 /// Takes counts from any thread, and gives summaries.
 pub struct Stats {
     shards: Box<[Shard]>,
+    store: CountStore,
     /// Asks for a save ahead of time, before a tally is too wide to take new names.
     crowded: Notify,
-    queries: mpsc::Sender<Query>,
 }
 
 /// On a cache line of its own, so that no two cores want it.
@@ -32,17 +33,17 @@ impl Stats {
     /// Counts that are saved to `store` every `interval`, for as long as the saver runs.
     pub fn new(store: CountStore, interval: Duration) -> (Arc<Self>, Saver) {
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
-        let (queries, asked) = mpsc::channel(QUEUED_QUERIES);
         let shards = std::iter::repeat_with(Shard::default).take(threads + 1).collect();
-        let stats = Arc::new(Self { shards, crowded: Notify::new(), queries });
-        (stats.clone(), Saver { stats, asked, store, interval, unsaved: None, is_failing: false })
+        let stats = Arc::new(Self { shards, store, crowded: Notify::new() });
+        (stats.clone(), Saver { stats, interval, failure: None })
     }
 
-    /// The counts of `period`, up to this moment.
-    pub async fn summary(&self, period: Period) -> Result<Summary, StatsError> {
-        let (reply, answer) = oneshot::channel();
-        self.queries.send((period, reply)).await.map_err(|_| StatsError::Stopped)?;
-        Ok(answer.await.map_err(|_| StatsError::Stopped)??)
+    /// The counts of `period`, with the first `length` of each ranking.
+    ///
+    /// This instance's are up to this moment, and any other's up to its last save.
+    pub async fn summary(&self, period: Period, length: usize) -> Result<Summary, Error> {
+        self.note_width(self.gather());
+        self.store.summary(period, length, SystemTime::now()).await
     }
 
     pub(crate) fn record(&self, client: IpAddr, domain: Option<&Host>, counts: Counts) {
@@ -58,75 +59,84 @@ impl Stats {
         thread_local!(static THREAD: usize = THREADS.fetch_add(1, Relaxed));
         let mut tally = lock(&self.shards[THREAD.with(|thread| *thread) % self.shards.len()].0);
         add(&mut tally);
-        if tally.width() >= Tally::MAX_NAMES / self.shards.len() {
+        self.note_width(tally.width());
+    }
+
+    /// Every shard's tally must fit into the store's, beside what that already has.
+    fn note_width(&self, width: usize) {
+        if width >= Tally::MAX_NAMES / (self.shards.len() + 1) {
             self.crowded.notify_one();
         }
     }
+
+    /// Empties the shards into the store's memory, and gives the width of what waits there.
+    fn gather(&self) -> usize {
+        self.store.add(self.shards.iter().map(|shard| std::mem::take(&mut *lock(&shard.0))))
+    }
 }
 
-/// Why there is no summary.
-#[derive(Debug, thiserror::Error)]
-pub enum StatsError {
-    /// The database cannot be read.
-    #[error(transparent)]
-    Store(#[from] overt_store::Error),
-    /// The saver has ended.
-    #[error("the proxy is stopping")]
-    Stopped,
-}
-
-/// The only user of the database, so that no save is ever abandoned half-way and then repeated.
+/// Flushes the counts to the database.
 pub struct Saver {
     stats: Arc<Stats>,
-    asked: mpsc::Receiver<Query>,
-    store: CountStore,
     interval: Duration,
-    unsaved: Option<Tally>,
-    is_failing: bool,
+    /// The kind of the last flush's error, so that each is logged once.
+    failure: Option<Discriminant<Error>>,
 }
 
 impl Saver {
-    /// Saves and answers until `stop` resolves, then saves once more.
+    /// Saves until `stop` resolves, and then once more.
     pub async fn run(mut self, stop: impl Future) {
-        let mut stop = std::pin::pin!(stop);
-        let mut ticks = tokio::time::interval_at(Instant::now() + self.interval, self.interval);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        loop {
-            tokio::select! {
-                _ = &mut stop => break,
-                _ = ticks.tick() => self.save().await,
-                () = self.stats.crowded.notified() => self.save().await,
-                Some((period, reply)) = self.asked.recv() => drop(reply.send(self.summary(period).await)),
-            }
+        let (stats, stopping) = (self.stats.clone(), Notify::new());
+        let out_of_time = async {
+            stop.await;
+            stopping.notify_one();
+            sleep(STOP_LIMIT).await;
+        };
+        tokio::select! {
+            () = self.save_until(&stopping) => {}
+            () = out_of_time => {}
         }
-        self.save().await;
-        if self.unsaved.is_some() {
+        stats.gather();
+        if !stats.store.is_saved() {
             tracing::error!("counts since the last save are lost");
         }
-        self.store.close().await;
+        stats.store.close().await;
     }
 
-    async fn summary(&mut self, period: Period) -> Result<Summary, overt_store::Error> {
-        self.save().await;
-        let mut summary = self.store.summary(period, SystemTime::now()).await?;
-        self.unsaved.iter().for_each(|unsaved| summary.include(unsaved));
-        Ok(summary)
+    async fn save_until(&mut self, stopping: &Notify) {
+        let mut due = Instant::now() + self.interval;
+        loop {
+            tokio::select! {
+                () = stopping.notified() => break,
+                () = sleep_until(due) => {}
+                () = self.stats.crowded.notified() => {}
+            }
+            let began = Instant::now();
+            due = match self.save().await {
+                true => began + self.interval,
+                false => Instant::now() + self.interval.min(RETRY),
+            };
+        }
+        // It may be only the connection that is gone.
+        if !self.save().await {
+            self.save().await;
+        }
     }
 
-    async fn save(&mut self) {
-        for shard in &self.stats.shards {
-            let tally = std::mem::take(&mut *lock(&shard.0));
-            if tally.width() > 0 {
-                self.unsaved.get_or_insert_default().merge(&tally);
+    /// False if it failed.
+    async fn save(&mut self) -> bool {
+        self.stats.gather();
+        let error = self.stats.store.flush(SystemTime::now()).await.err();
+        let failure = error.as_ref().map(discriminant);
+        if std::mem::replace(&mut self.failure, failure) != failure {
+            match error {
+                None => tracing::info!("counts are being saved again"),
+                Some(error @ Error::Unavailable(..)) => {
+                    tracing::warn!(%error, "counts cannot be saved, and wait in memory");
+                }
+                Some(error) => tracing::error!(%error, "counts cannot be saved, and wait in memory"),
             }
         }
-        let Some(unsaved) = &self.unsaved else { return };
-        let saved = self.store.save(unsaved, SystemTime::now()).await;
-        match (&saved, std::mem::replace(&mut self.is_failing, saved.is_err())) {
-            (Err(error), false) => tracing::warn!(%error, "counts cannot be saved, and wait in memory"),
-            (Ok(()), true) => tracing::info!("counts are being saved again"),
-            _ => {}
-        }
-        self.unsaved.take_if(|_| saved.is_ok());
+        failure.is_none()
     }
 }

@@ -80,10 +80,10 @@ pub(crate) fn load_authority(
 }
 
 pub(crate) fn count_store(settings: &Settings) -> Option<CountStore> {
-    settings.stats.enabled.then(|| CountStore::new(settings.data_dir.join("stats.db")))
+    settings.stats.enabled.then(|| CountStore::new(settings.stats.database.under(&settings.data_dir)))
 }
 
-/// A locked database or a full disk must not keep traffic from flowing.
+/// A database that is away or locked, or a full disk, must not keep traffic from flowing.
 pub(crate) fn unless_passing(outcome: Result<(), overt_store::Error>) -> Result<(), StartError> {
     match outcome {
         Err(error @ overt_store::Error::Unavailable(..)) => {

@@ -54,8 +54,8 @@ impl Service {
 
         std::fs::create_dir_all(&settings.data_dir)
             .map_err(|cause| StartError::DataDir(settings.data_dir.clone(), cause))?;
-        let mut store = files::count_store(settings);
-        if let Some(store) = &mut store {
+        let store = files::count_store(settings);
+        if let Some(store) = &store {
             files::unless_passing(store.open().await)?;
         }
         if options.init && authority.is_none() {

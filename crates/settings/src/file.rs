@@ -58,6 +58,7 @@ impl Settings {
             .chain(&mut self.upstream.extra_roots)
             .chain(&mut self.secure.cert)
             .chain(&mut self.secure.key)
+            .chain(self.stats.database.path_mut())
             .chain(self.watch.paths())
         {
             *path = expand_home(path);

@@ -1,12 +1,13 @@
-//! overt's counts and the detector's reports, kept in SQLite under versioned schemas.
+//! overt's counts and the detector's reports, kept in SQLite or PostgreSQL under versioned schemas.
 //!
 //! This crate is internal to overt, and its API may change in any release.
 
 mod counts;
 mod database;
+mod error;
+mod location;
 pub mod reports;
-mod tally;
 
-pub use counts::{CountStore, Period, Summary};
-pub use database::Error;
-pub use tally::{Counts, RuleHits, Tally};
+pub use counts::{CountStore, Counts, Period, RuleHits, Summary, Tally};
+pub use error::Error;
+pub use location::Location;

@@ -8,6 +8,7 @@ use std::str::FromStr;
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use overt_net::{Host, ListenAddress, Name};
+use overt_store::Location;
 use overt_units::Span;
 use serde::{Deserialize, Serialize};
 use serde_with::{DeserializeFromStr, SerializeDisplay};
@@ -29,7 +30,7 @@ pub struct WatchSettings {
     pub(crate) key: PathBuf,
     pub(crate) admin_token: Option<Token>,
     pub(crate) read_token: Option<Token>,
-    pub(crate) database: Database,
+    pub(crate) database: Location,
     pub(crate) max_age: Span,
     pub(crate) max_idle: Span,
     pub(crate) rate_limit: NonZeroU32,
@@ -50,7 +51,7 @@ impl Default for WatchSettings {
             key: "watch-key.pem".into(),
             admin_token: None,
             read_token: None,
-            database: Database("watch.db".into()),
+            database: Location::file("watch.db"),
             max_age: Span::seconds(3600),
             max_idle: Span::seconds(15 * 60),
             rate_limit: DEFAULT_RATE,
@@ -63,7 +64,10 @@ impl Default for WatchSettings {
 impl WatchSettings {
     /// Every path in the section.
     pub fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        [&mut self.cert, &mut self.key, &mut self.database.0].into_iter().chain(&mut self.asn_database)
+        [&mut self.cert, &mut self.key]
+            .into_iter()
+            .chain(self.database.path_mut())
+            .chain(&mut self.asn_database)
     }
 }
 
@@ -103,21 +107,5 @@ impl fmt::Display for Token {
 impl fmt::Debug for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(Self::MASK)
-    }
-}
-
-/// The path of an SQLite file.
-#[derive(Clone, Debug, DeserializeFromStr, Serialize)]
-pub(crate) struct Database(pub(crate) PathBuf);
-
-impl FromStr for Database {
-    type Err = &'static str;
-
-    /// A URL may hold a password, so it must not go on to be quoted as a path.
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let is_path = !text.is_empty() && !text.contains("://");
-        is_path
-            .then(|| Self(text.into()))
-            .ok_or("this release keeps tests in SQLite alone: give a file's path")
     }
 }

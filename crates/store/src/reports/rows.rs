@@ -1,7 +1,10 @@
-//! The rows of `watch.db`. Times are microseconds since the Unix epoch.
+//! The rows of the detector's tables. Times are microseconds since the Unix epoch.
 
+use serde::de::DeserializeOwned;
 use sqlx::Row;
-use sqlx::sqlite::SqliteRow;
+use sqlx::any::AnyRow;
+
+use crate::database::integer;
 
 /// One run of the detector.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -23,7 +26,7 @@ pub struct Test {
 }
 
 impl Test {
-    pub(super) fn read(row: &SqliteRow) -> sqlx::Result<Self> {
+    pub(super) fn read(row: &AnyRow) -> sqlx::Result<Self> {
         Ok(Self {
             test_id: row.try_get("test_id")?,
             created_at: row.try_get("created_at")?,
@@ -34,8 +37,8 @@ impl Test {
             flash_version: row.try_get("flash_version")?,
             user_agent: row.try_get("user_agent")?,
             user_comment: row.try_get("user_comment")?,
-            is_pending: row.try_get("is_pending")?,
-            has_failed: row.try_get("has_failed")?,
+            is_pending: truth(row, "is_pending")?,
+            has_failed: truth(row, "has_failed")?,
             outcome: Outcome::read(row)?,
         })
     }
@@ -68,7 +71,7 @@ impl Outcome {
         }
     }
 
-    pub(super) fn read(row: &SqliteRow) -> sqlx::Result<Self> {
+    pub(super) fn read(row: &AnyRow) -> sqlx::Result<Self> {
         let name: &str = row.try_get("outcome")?;
         let mut all = [Self::Empty, Self::Ok, Self::Failed, Self::Mitm, Self::Downgraded].into_iter();
         all.find(|outcome| outcome.name() == name)
@@ -92,13 +95,24 @@ pub struct Subtest {
 }
 
 impl Subtest {
-    pub(super) fn read(row: &SqliteRow) -> sqlx::Result<Self> {
+    pub(super) fn read(row: &AnyRow) -> sqlx::Result<Self> {
         Ok(Self {
-            number: row.try_get("number")?,
-            actual_tls_version: row.try_get("actual_tls_version")?,
-            has_failed: row.try_get("has_failed")?,
-            has_dropped: row.try_get("has_dropped")?,
+            number: integer(row, "number")?,
+            actual_tls_version: integer(row, "actual_tls_version")?,
+            has_failed: truth(row, "has_failed")?,
+            has_dropped: truth(row, "has_dropped")?,
             evidence: row.try_get::<&str, _>("evidence")?.split_whitespace().map(String::from).collect(),
         })
     }
+}
+
+/// The error quotes none of it, since it holds keys.
+pub(super) fn capture<T: DeserializeOwned>(row: &AnyRow) -> sqlx::Result<T> {
+    serde_json::from_str(row.try_get("record")?).map_err(|error| {
+        sqlx::Error::Decode(format!("a capture is damaged at column {}", error.column()).into())
+    })
+}
+
+fn truth(row: &AnyRow, column: &str) -> sqlx::Result<bool> {
+    Ok(row.try_get::<i64, _>(column)? != 0)
 }

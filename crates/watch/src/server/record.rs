@@ -39,8 +39,8 @@ impl Record {
 }
 
 /// One subtest of a test that is being changed.
-pub(super) struct Dossier<'a> {
-    report: Report<'a>,
+pub(super) struct Dossier {
+    report: Report,
     subtest: Subtest,
     records: Vec<Record>,
     is_dropping: bool,
@@ -73,8 +73,8 @@ impl Server {
     }
 }
 
-impl<'a> Dossier<'a> {
-    pub(super) async fn open(mut report: Report<'a>, subtest: Subtest) -> Result<Self, Error> {
+impl Dossier {
+    pub(super) async fn open(mut report: Report, subtest: Subtest) -> Result<Self, Error> {
         Ok(Self { records: report.captures(subtest.number).await?, report, subtest, is_dropping: false })
     }
 

@@ -41,7 +41,13 @@ impl Watch {
             (Files::load(settings, data_dir)?, files::admin_token(settings, data_dir)?);
         let listeners = listen::bind(&settings.listen)?;
         std::fs::create_dir_all(data_dir).map_err(|cause| StartError::DataDir(data_dir.into(), cause))?;
-        let reports = Reports::open(&data_dir.join(&settings.database.0)).await?;
+        let reports = Reports::new(settings.database.under(data_dir));
+        match reports.open().await {
+            Err(error @ overt_store::Error::Unavailable(..)) => {
+                tracing::warn!(%error, "the API answers 503 until the database is back");
+            }
+            outcome => outcome?,
+        }
 
         if admin_token.is_none() && settings.read_token.is_none() {
             tracing::warn!(

@@ -126,7 +126,7 @@ async fn act(server: &Server, client: IpAddr, route: Route<'_>, body: &[u8]) -> 
     }
 }
 
-async fn find<'a>(server: &'a Server, test_id: &str) -> Result<Report<'a>, Failure> {
+async fn find(server: &Server, test_id: &str) -> Result<Report, Failure> {
     server.reports.read(test_id).await?.ok_or_else(no_such_test)
 }
 

@@ -98,7 +98,7 @@ pub(super) async fn delete(server: &Server, id: &str) -> Answer {
 }
 
 /// A test that is open. Saving it starts its `max_idle` again.
-async fn change<'a>(server: &'a Server, id: &str) -> Result<Report<'a>, Failure> {
+async fn change(server: &Server, id: &str) -> Result<Report, Failure> {
     let mut report = server.reports.edit(id).await?.ok_or_else(no_such_test)?;
     if !server.is_open(&report.test) {
         return Err(Failure::new(StatusCode::FORBIDDEN, "this test is closed, and takes no more changes"));

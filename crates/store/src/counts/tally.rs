@@ -52,10 +52,10 @@ pub struct RuleHits {
 /// Counts that are not saved yet. The total is exact; names and clients past the limit count in it alone.
 #[derive(Debug, Default)]
 pub struct Tally {
-    pub(crate) total: Counts,
-    pub(crate) domains: HashMap<Host, Counts>,
-    pub(crate) clients: HashMap<IpAddr, Counts>,
-    pub(crate) rules: HashMap<Arc<str>, Counts>,
+    pub(super) total: Counts,
+    pub(super) domains: HashMap<Host, Counts>,
+    pub(super) clients: HashMap<IpAddr, Counts>,
+    pub(super) rules: HashMap<Arc<str>, Counts>,
 }
 
 impl Tally {

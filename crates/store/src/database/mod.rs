@@ -1,0 +1,126 @@
+//! SQLite and PostgreSQL behind one interface: transactions that read a snapshot, or that write one at a time.
+//!
+//! Writers take turns across every process on the database, as SQLite makes them do anyway. So no two of them can
+//! deadlock, and what a writer has read stays true until it commits.
+
+mod link;
+mod pool;
+mod schema;
+mod sql;
+mod transaction;
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use link::Link;
+use overt_net::lock;
+use pool::{Lease, Pool};
+pub(crate) use schema::Schema;
+pub(crate) use sql::{Sql, integer, params, without_nul};
+use tokio::time::{Instant, timeout};
+pub(crate) use transaction::Transaction;
+
+use crate::location::Place;
+use crate::{Error, Location};
+
+/// How long a turn at a connection is waited for.
+const QUEUE_LIMIT: Duration = Duration::from_secs(10);
+
+/// A reader meets a lock only in a migration or at an operator's hand, and someone is waiting for its answer.
+const BEGIN_READING: Sql = Sql {
+    sqlite: "BEGIN",
+    postgres: "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = '1s'",
+};
+/// The level is named, since a server's default could fix the snapshot before the writer has its turn.
+const BEGIN_WRITING: Sql =
+    Sql { sqlite: "BEGIN IMMEDIATE", postgres: "BEGIN ISOLATION LEVEL READ COMMITTED" };
+
+/// The tables of one schema. It connects when first needed, and again after any failure.
+pub(crate) struct Database {
+    location: Location,
+    schema: &'static Schema,
+    /// Of one connection, so that this process's writes queue in order and do not poll SQLite's lock.
+    writer: Arc<Pool>,
+    readers: Arc<Pool>,
+    /// The last failure to reach a server, and its time.
+    outage: Mutex<Option<(Instant, Error)>>,
+}
+
+impl Database {
+    pub(crate) fn new(location: Location, schema: &'static Schema) -> Self {
+        let (writer, readers) = (Pool::new(1), Pool::new(schema.readers));
+        Self { location, schema, writer, readers, outage: Mutex::default() }
+    }
+
+    /// Refuses a database that [`open`](Self::open) would refuse, and changes nothing.
+    pub(crate) async fn check(&self) -> Result<(), Error> {
+        if matches!(&self.location.0, Place::File(path) if !path.exists()) {
+            return Ok(());
+        }
+        let mut link = Link::connect(&self.location, self.schema).await?;
+        let version = self.schema.version(&mut link).await;
+        link.close().await;
+        version.map(drop)
+    }
+
+    /// Connects now, making or migrating the tables as needed.
+    pub(crate) async fn open(&self) -> Result<(), Error> {
+        self.writer.keep(self.connect().await?);
+        Ok(())
+    }
+
+    /// A snapshot, which waits for no writer.
+    pub(crate) async fn read(&self) -> Result<Transaction, Error> {
+        let mut lease = self.begin(&self.readers, BEGIN_READING).await?;
+        self.schema.confirm(&mut lease.link).await?;
+        Ok(Transaction::new(lease))
+    }
+
+    /// No other write to this schema goes ahead until the transaction is committed or dropped.
+    pub(crate) async fn write(&self) -> Result<Transaction, Error> {
+        let mut lease = self.begin(&self.writer, BEGIN_WRITING).await?;
+        self.schema.take_turn(&mut lease.link).await?;
+        Ok(Transaction::new(lease))
+    }
+
+    /// Closes the connections, which folds SQLite's write-ahead log into its file.
+    pub(crate) async fn close(&self) {
+        self.readers.close().await;
+        self.writer.close().await;
+    }
+
+    async fn begin(&self, pool: &Arc<Pool>, begin: Sql) -> Result<Lease, Error> {
+        let asked = Instant::now();
+        let Ok(Some(turn)) = timeout(QUEUE_LIMIT, pool.turn()).await else {
+            return Err(Error::Unavailable(self.location.clone(), "too much is waiting for it".into()));
+        };
+        // Otherwise all who queued behind a silent server would wait for it one after another.
+        if let Some((_, error)) = lock(&self.outage).as_ref().filter(|(time, _)| *time > asked) {
+            return Err(error.clone());
+        }
+        let link = self.link_in_transaction(pool, begin).await.inspect_err(|error| {
+            if self.location.url().is_some() {
+                *lock(&self.outage) = Some((Instant::now(), error.clone()));
+            }
+        });
+        Ok(turn.with(link?))
+    }
+
+    async fn link_in_transaction(&self, pool: &Pool, begin: Sql) -> Result<Link, Error> {
+        while let Some(mut link) = pool.take() {
+            match link.begin(begin).await {
+                Ok(()) => return Ok(link),
+                // The server has restarted since, and a new connection may do.
+                Err(_) if link.was_cut() => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let mut link = self.connect().await?;
+        link.begin(begin).await.map(|()| link)
+    }
+
+    async fn connect(&self) -> Result<Link, Error> {
+        let mut link = Link::connect(&self.location, self.schema).await?;
+        self.schema.migrate(&mut link).await.map(|()| link)
+    }
+}

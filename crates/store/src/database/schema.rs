@@ -1,0 +1,97 @@
+//! A schema's version: reading it, refusing a newer one, and migrating forward.
+
+use sqlx::{AssertSqlSafe, Row, SqlSafeStr};
+
+use super::link::Link;
+use super::{BEGIN_WRITING, Sql, params};
+use crate::Error;
+
+/// The first half of the key of each advisory lock, which keeps them apart from other programs'.
+const LOCKS: i32 = i32::from_be_bytes(*b"ovrt");
+
+const HAS_VERSIONS: Sql = Sql {
+    sqlite: "SELECT 1 FROM sqlite_master WHERE name = 'schema_versions'",
+    postgres: "SELECT 1 WHERE to_regclass('schema_versions') IS NOT NULL",
+};
+const MAKE_VERSIONS: &str =
+    "CREATE TABLE IF NOT EXISTS schema_versions (component TEXT PRIMARY KEY, version BIGINT NOT NULL);";
+const SET_VERSION: &str =
+    "INSERT INTO schema_versions VALUES ($1, $2) ON CONFLICT (component) DO UPDATE SET version = $2";
+
+/// The tables of one part of overt. Its version is the number of migrations that have been applied.
+pub(crate) struct Schema {
+    pub(crate) component: &'static str,
+    /// A migration that has been released never changes.
+    pub(crate) migrations: &'static [Sql],
+    /// The advisory lock at which its writers take turns in PostgreSQL. 0 is for `schema_versions` itself.
+    pub(crate) lock: u8,
+    /// The most connections that read at once.
+    pub(crate) readers: u8,
+    /// How SQLite is to treat it.
+    pub(crate) pragmas: &'static str,
+}
+
+impl Schema {
+    /// The version of the database, which may be empty. A newer one is an error, here and below.
+    pub(super) async fn version(&self, link: &mut Link) -> Result<usize, Error> {
+        if link.script(link.dialect(HAS_VERSIONS)).await?.is_empty() {
+            return Ok(0);
+        }
+        self.version_after("", link).await
+    }
+
+    /// Any number of processes may do this at once.
+    pub(super) async fn migrate(&self, link: &mut Link) -> Result<(), Error> {
+        let found = self.version(link).await?;
+        // Only now is the file known to be one that this release may change.
+        if !link.is_postgres() {
+            link.script("PRAGMA journal_mode = WAL").await?;
+        }
+        if found == self.migrations.len() {
+            return Ok(());
+        }
+        link.begin(BEGIN_WRITING).await?;
+        let first = [&locking(self.lock, link), &locking(0, link), MAKE_VERSIONS].concat();
+        // Another process may have migrated since the version was first read.
+        for migration in self.migrations.iter().skip(self.version_after(&first, link).await?) {
+            link.script(link.dialect(*migration)).await?;
+        }
+        link.query(SET_VERSION.into_sql_str(), params![self.component, self.migrations.len()]).await?;
+        link.script("COMMIT").await.map(drop)
+    }
+
+    /// A newer instance may migrate at any time, so each transaction looks again.
+    pub(super) async fn confirm(&self, link: &mut Link) -> Result<(), Error> {
+        self.version_after("", link).await.map(drop)
+    }
+
+    /// Waits for other writers to finish, and then confirms.
+    pub(super) async fn take_turn(&self, link: &mut Link) -> Result<(), Error> {
+        self.version_after(&locking(self.lock, link), link).await.map(drop)
+    }
+
+    /// Runs `first` in the same round trip.
+    async fn version_after(&self, first: &str, link: &mut Link) -> Result<usize, Error> {
+        let (component, known) = (self.component, self.migrations.len());
+        let sql = format!(
+            "{first} SELECT COALESCE(MAX(version), 0) FROM schema_versions WHERE component = '{component}'"
+        );
+        let row = link.script(AssertSqlSafe(sql)).await?.pop().ok_or(sqlx::Error::RowNotFound);
+        let found = row.and_then(|row| row.try_get::<i64, _>(0));
+        match found.map_err(|cause| Error::new(&link.location, cause))?.try_into().unwrap_or(usize::MAX) {
+            found if found > known => {
+                Err(Error::Newer { location: link.location.clone(), component, found, known })
+            }
+            found => Ok(found),
+        }
+    }
+}
+
+/// The statement that takes `lock` until the transaction ends. SQLite's writer has the whole file from its `BEGIN`.
+fn locking(lock: u8, link: &Link) -> String {
+    if link.is_postgres() {
+        format!("SELECT 1 FROM pg_advisory_xact_lock({LOCKS}, {lock});")
+    } else {
+        String::new()
+    }
+}

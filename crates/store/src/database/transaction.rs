@@ -1,0 +1,65 @@
+//! A transaction, which is undone unless it is committed.
+
+use sqlx::SqlSafeStr;
+use sqlx::any::AnyRow;
+use tokio::runtime::Handle;
+
+use super::link::Link;
+use super::pool::Lease;
+use super::sql::{Param, Sql};
+use crate::Error;
+
+/// It may be dropped at any point, even within a statement.
+pub(crate) struct Transaction(Option<Lease>);
+
+impl Transaction {
+    pub(super) fn new(lease: Lease) -> Self {
+        Self(Some(lease))
+    }
+
+    /// Runs a statement, and counts the rows that it returns.
+    pub(crate) async fn run(&mut self, sql: impl Into<Sql>, params: &[Param<'_>]) -> Result<usize, Error> {
+        Ok(self.rows(sql, params, |_| Ok(())).await?.len())
+    }
+
+    /// Runs a statement, and gives what `read` makes of each row.
+    pub(crate) async fn rows<T>(
+        &mut self,
+        sql: impl Into<Sql>,
+        params: &[Param<'_>],
+        read: fn(&AnyRow) -> sqlx::Result<T>,
+    ) -> Result<Vec<T>, Error> {
+        let link = self.link();
+        let rows = link.query(link.dialect(sql.into()).into_sql_str(), params).await?;
+        rows.iter().map(read).collect::<Result<_, _>>().map_err(|cause| self.failure(cause))
+    }
+
+    /// After an error the changes may or may not have been made, since it may be only the answer that was lost.
+    pub(crate) async fn commit(mut self) -> Result<(), Error> {
+        self.link().script("COMMIT").await?;
+        self.0.take().into_iter().for_each(Lease::give_back);
+        Ok(())
+    }
+
+    pub(crate) fn failure(&mut self, cause: sqlx::Error) -> Error {
+        Error::new(&self.link().location, cause)
+    }
+
+    fn link(&mut self) -> &mut Link {
+        &mut self.0.as_mut().expect("the lease is held until the transaction ends").link
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        if let (Some(mut lease), Ok(runtime)) = (self.0.take(), Handle::try_current())
+            && lease.link.is_ready()
+        {
+            runtime.spawn(async move {
+                if lease.link.script("ROLLBACK").await.is_ok() {
+                    lease.give_back();
+                }
+            });
+        }
+    }
+}
