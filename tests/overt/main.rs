@@ -21,6 +21,7 @@ mod logs;
 mod management;
 mod pinning;
 mod pooling;
+mod postgres;
 mod relay;
 mod reload;
 mod rewriting;

@@ -53,7 +53,7 @@ fn run(args: &Args) -> Result<ExitCode, Failure> {
         Some(Command::Config(ConfigCommand::Validate)) => {
             let (settings, _log) = (args.settings()?, log::start(false, None)?);
             tokio::runtime::Builder::new_current_thread()
-                .enable_time()
+                .enable_all()
                 .build()?
                 .block_on(overt_service::validate(&settings))?;
             match args.file() {

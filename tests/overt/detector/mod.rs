@@ -2,6 +2,7 @@
 
 mod api;
 mod client;
+mod fleet;
 mod hosts;
 mod middlebox;
 mod openapi;

@@ -1,9 +1,11 @@
 //! Certificates, scripted origins, a raw client, and the proxy as a child process.
 
 mod bodies;
+mod flaky;
 mod frames;
 mod origin;
 mod pki;
+mod postgres;
 mod process;
 mod tunnel;
 mod wire;
@@ -11,9 +13,11 @@ mod wire;
 use std::time::{Duration, Instant};
 
 pub(crate) use bodies::{HTML, answer, coded, encode};
+pub(crate) use flaky::Flaky;
 pub(crate) use frames::{H2Answer, H2Client, H2Origin, content, soon};
 pub(crate) use origin::{Origin, Target, closed_port};
 pub(crate) use pki::{Identity, ROOT, client_builder, client_config, roots};
+pub(crate) use postgres::Postgres;
 pub(crate) use process::{Overt, Running, WAYS, Way, command, fails, succeeds, tool};
 pub(crate) use tunnel::{DOORS, Door, Forwarder, TEMPLATE, resource};
 pub(crate) use wire::{Message, Wire};

@@ -81,9 +81,9 @@ impl CountStore {
 
     /// The counts of the `period` that ends at `now`, saved or not, with the first `length` of each ranking.
     pub async fn summary(&self, period: Period, length: usize, now: SystemTime) -> Result<Summary, Error> {
-        // This comes before the snapshot, which may then hold some of it but can lack nothing else.
-        let unsaved = lock(&self.unsaved).to_json();
-        summary::read(self.database.read().await?, &self.writer, &unsaved, period, length, seconds(now)).await
+        // In this order, a batch that is saved meanwhile may be in both, but cannot be in neither.
+        let (unsaved, snapshot) = self.database.read_after(|| lock(&self.unsaved).to_json()).await?;
+        summary::read(snapshot, &self.writer, &unsaved, period, length, seconds(now)).await
     }
 
     /// Closes the connections, which folds SQLite's write-ahead log into its file.

@@ -71,9 +71,16 @@ impl Database {
 
     /// A snapshot, which waits for no writer.
     pub(crate) async fn read(&self) -> Result<Transaction, Error> {
+        Ok(self.read_after(|| ()).await?.1)
+    }
+
+    /// Calls `first` once it has a connection, and only then takes the snapshot.
+    pub(crate) async fn read_after<T>(&self, first: impl FnOnce() -> T) -> Result<(T, Transaction), Error> {
         let mut lease = self.begin(&self.readers, BEGIN_READING).await?;
+        let outcome = first();
+        // In both databases the snapshot is that of the first query, and not of the `BEGIN`.
         self.schema.confirm(&mut lease.link).await?;
-        Ok(Transaction::new(lease))
+        Ok((outcome, Transaction::new(lease)))
     }
 
     /// No other write to this schema goes ahead until the transaction is committed or dropped.
