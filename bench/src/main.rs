@@ -22,7 +22,7 @@ use anyhow::{Result, bail, ensure};
 use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::measure::{comparison, connect_tcp, detector, elements, list, solo, spp, spread};
+use crate::measure::{comparison, connect_tcp, detector, elements, flush, list, solo, spp, spread};
 use crate::options::Options;
 use crate::report::Report;
 use crate::rig::{Proxy, Rig};
@@ -103,6 +103,9 @@ async fn run(options: &Options) -> Result<ExitCode> {
             timed.extend(detector::growth::measure(&rig, options).await?);
         }
         report.detector(&timed);
+        if options.selects(flush::NAME) {
+            report.flush(&flush::measure(&rig, options).await?);
+        }
         if options.selects(spp::NAME) {
             report.spp(&spp::measure(&rig, options)?, spp::sizes(&rig)?);
         }

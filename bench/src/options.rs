@@ -8,7 +8,7 @@ use clap::{Parser, ValueEnum, value_parser};
 
 use crate::measure::comparison::{LOADS, Load};
 use crate::measure::solo::{PROBES, Probe};
-use crate::measure::{connect_tcp, detector, elements, list, spp, spread};
+use crate::measure::{connect_tcp, detector, elements, flush, list, spp, spread};
 use crate::rig::{Programs, Proxy};
 
 const MAX_SECONDS: f64 = 600.0;
@@ -92,8 +92,15 @@ impl Options {
 fn measurement_names() -> PossibleValuesParser {
     let loads = LOADS.iter().map(|load| load.name);
     let probes = PROBES.iter().map(|probe| probe.name);
-    let others =
-        [spread::NAME, list::NAME, elements::NAME, detector::probe::NAME, detector::growth::NAME, spp::NAME];
+    let others = [
+        spread::NAME,
+        list::NAME,
+        elements::NAME,
+        detector::probe::NAME,
+        detector::growth::NAME,
+        flush::NAME,
+        spp::NAME,
+    ];
     PossibleValuesParser::new(loads.chain(probes).chain(others).chain(connect_tcp::names()))
 }
 

@@ -9,6 +9,7 @@ use crate::measure::connect_tcp::speed::{self, Paired};
 use crate::measure::connect_tcp::stalls::{self, Stalled};
 use crate::measure::detector::{self, Timed};
 use crate::measure::elements::{self, Rates};
+use crate::measure::flush::{self, Flushed};
 use crate::measure::list::{self, Costs};
 use crate::measure::solo::Probed;
 use crate::measure::spp::{self, Sizes};
@@ -183,6 +184,25 @@ impl Report {
             ]);
         }
         print_table(&["The detector", "ms", "Against, ms", "Ratio", "Goal", "Met"].map(String::from), &rows);
+    }
+
+    /// Prints what a flush costs. Cases with as many names as the first are held against it.
+    pub fn flush(&mut self, cases: &[Flushed]) {
+        let mut rows = Vec::new();
+        for (index, &Flushed { case, flush_ms, rows: written, summary_ms }) in cases.iter().enumerate() {
+            let ratio = flush_ms / cases[0].flush_ms;
+            let mut row = [case.names, case.requests, case.stored].map(|size| size.to_string()).to_vec();
+            row.extend([written, summary_ms[0], summary_ms[1], flush_ms].map(number));
+            row.push(format!("{ratio:.2}"));
+            row.extend(match index > 0 && case.names == cases[0].case.names {
+                true => [flush::GOAL.to_string(), self.judge(flush::NAME, flush::GOAL, ratio)],
+                false => [String::new(), "not judged".into()],
+            });
+            rows.push(row);
+        }
+        let head = "Names in a flush to PostgreSQL|Requests|Rows stored|Rows written|Summary, ms|Of 7 days, ms|\
+                    Flush, ms|Ratio|Goal|Met";
+        print_table(&head.split('|').map(String::from).collect::<Vec<_>>(), &rows);
     }
 
     /// Prints SPP's speeds, each beside what it is held against, and its bytes beside those of TLS.

@@ -229,7 +229,7 @@ fn a_server_that_refuses_or_hangs_stops_neither_a_start_nor_a_stop_and_no_passwo
         assert_eq!(answer.status(), 503);
         let log = stop(proxy);
         assert!(log.contains("counts since the last save are lost"));
-        for text in [&*answer.text(), &dump, &log] {
+        for text in [answer.text(), &dump, &log] {
             assert!(text.contains("al:********@127.0.0.1") && !text.contains("s3cret"), "{text}");
         }
     }

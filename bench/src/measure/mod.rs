@@ -2,12 +2,13 @@
 //!
 //! [`comparison`] and [`solo`] list the measurements and their goals. Each entry names a method from
 //! [`throughput`], [`latency`] or [`memory`]. [`spread`], [`list`], [`elements`], [`connect_tcp`],
-//! [`detector`] and [`spp`] each give several figures, and so stand apart.
+//! [`detector`], [`flush`] and [`spp`] each give several figures, and so stand apart.
 
 pub mod comparison;
 pub mod connect_tcp;
 pub mod detector;
 pub mod elements;
+pub mod flush;
 mod latency;
 pub mod list;
 mod memory;

@@ -7,6 +7,9 @@ pub mod delay;
 mod detector;
 mod origin;
 mod pki;
+#[path = "../../../tests/overt/kit/postgres.rs"]
+#[expect(dead_code, reason = "overt's tests use the rest")]
+mod postgres;
 mod proxy;
 mod server;
 mod target;
@@ -24,6 +27,7 @@ pub use self::cores::{Cores, Placement};
 pub use self::detector::WATCH_TOKEN;
 pub use self::origin::{File, Origin, PAGE_NAME};
 pub use self::pki::{ORIGIN_NAME, Pki, WILDCARD_PARENT};
+pub(crate) use self::postgres::Postgres;
 pub use self::proxy::{Filter, Programs, Proxy};
 pub use self::server::Server;
 pub use self::target::Target;
