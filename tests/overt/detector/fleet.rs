@@ -92,10 +92,11 @@ fn what_was_acknowledged_outlives_a_kill_of_the_server_and_a_crash_of_the_databa
 fn a_server_starts_with_the_database_away_and_works_once_it_is_back() {
     let mut database = Postgres::start();
     database.stop();
-    let server = Watch::start(json!({"database": database.url(), "keep": "3s"}));
+    let server = Watch::start(json!({"database": database.url(), "keep": "6s"}));
     let made = server.call("POST /tests", WRITE, json!({"client_version": "1", "user_agent": "a"}));
     assert_eq!([made.status(), server.call("GET /summary", READER, "").status()], [503; 2]);
     database.resume();
     assert_eq!(server.report("--ca root.pem")["verdict"], "clean");
+    assert_eq!(server.read("/summary")["ok"], 1);
     eventually("the test to expire", || (database.sql("SELECT COUNT(*) FROM captures") == "0").then_some(()));
 }
