@@ -160,6 +160,7 @@ fn a_client_gets_the_group_that_it_sent_a_share_for_with_no_retry() {
         vec![X25519, SECP256R1, SECP384R1],
         vec![SECP256R1, SECP384R1],
         vec![SECP384R1],
+        vec![SECP384R1, SECP256R1, X25519],
         vec![X25519MLKEM768, X25519],
     ] {
         let wanted = kx_groups[0].name();

@@ -63,10 +63,7 @@ fn flags_beat_the_file_and_overt_yml_beats_fpsd_yml() {
 
 #[test]
 fn keys_of_other_releases_are_warnings() {
-    let proxy = Overt::start(json!({"plugins": {"x": {}}, "transparent": {"enabled": true}}));
-    for key in ["plugins", "transparent"] {
-        proxy.logs(&["WARN", &format!("key={key}")]);
-    }
+    Overt::start(json!({"plugins": {"x": {}}})).logs(&["WARN", "key=plugins"]);
 }
 
 #[test]

@@ -38,6 +38,9 @@ impl Gate {
         if caller.via == Via::ReservedName {
             return forbidden("this route is private, so ask for it at the proxy's own address");
         }
+        if caller.is_balancer {
+            return forbidden("this route is private, and the PROXY header names no client");
+        }
         if !self.is_own_host(headers.get(header::HOST)) {
             return forbidden(
                 "this route is not served under that name: use an address, or add it to management.hosts",
@@ -97,7 +100,7 @@ mod tests {
         for (address, status) in
             [("127.0.0.1", None), ("::1", None), ("192.168.1.5", Some(StatusCode::FORBIDDEN))]
         {
-            let caller = Caller { address: address.parse().unwrap(), via: Via::Plain };
+            let caller = Caller { address: address.parse().unwrap(), is_balancer: false, via: Via::Plain };
             assert_eq!(gate.check(caller, &headers).await.err().map(|refusal| refusal.status()), status);
         }
     }

@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to overt, and its API may change in any release.
 
+mod balancer;
 mod buffer;
 mod cidr;
 mod copy;
@@ -14,12 +15,14 @@ mod relay;
 mod resolve;
 mod seats;
 mod sharded;
+pub mod socks;
 #[cfg(target_os = "linux")]
 mod splice;
 mod stream;
 mod tcp;
 mod udp;
 
+pub use balancer::Balanced;
 pub use buffer::Buffer;
 pub use cidr::Cidr;
 pub use copy::{ByteCount, CopyError, copy};

@@ -5,6 +5,7 @@ use std::fmt;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_util::future::select_all;
@@ -106,12 +107,17 @@ impl Listener {
 
     /// The next connection and its client's address, an IPv4-mapped one as IPv4.
     pub async fn accept(&self) -> io::Result<(Stream, IpAddr)> {
-        let (socket, client) = self.socket.accept().await?;
+        std::future::poll_fn(|cx| self.poll_accept(cx)).await
+    }
+
+    /// The same, for one who waits on several listeners.
+    pub fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Stream, IpAddr)>> {
+        let (socket, client) = ready!(self.socket.poll_accept(cx))?;
         // Linux hands the listener's option down.
         if !cfg!(target_os = "linux") {
             socket.set_nodelay(true)?;
         }
-        Ok((tcp::stream(socket), client.ip().to_canonical()))
+        Poll::Ready(Ok((tcp::stream(socket), client.ip().to_canonical())))
     }
 }
 

@@ -113,6 +113,11 @@ impl Stream {
         lock(&self.transport).as_tcp()?.local_addr().ok()
     }
 
+    /// Where the peer was connecting to, if this is a bare socket that a firewall redirected.
+    pub fn original_destination(&self) -> Option<SocketAddr> {
+        crate::tcp::original_destination(lock(&self.transport).as_tcp()?)
+    }
+
     /// Ends the stream cleanly, and discards what the peer still sends for a while (RFC 9112 §9.6).
     pub async fn close(mut self) {
         let (mut reader, mut writer) = self.split();
@@ -219,6 +224,22 @@ impl Reader<'_> {
 
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
         self.buffer.poll_fill(cx, &mut **lock(self.transport))
+    }
+
+    /// Reads until `parse` finds a whole message at the front, and takes as many bytes as it says.
+    pub async fn parse<T>(
+        &mut self,
+        parse: impl Fn(&[u8]) -> io::Result<Option<(T, usize)>>,
+    ) -> io::Result<T> {
+        loop {
+            if let Some((message, size)) = parse(self.bytes())? {
+                self.take(size);
+                return Ok(message);
+            }
+            if self.fill().await? == 0 {
+                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it closed the connection"));
+            }
+        }
     }
 
     /// Gives the buffer back if it is empty, ahead of a wait for something else.

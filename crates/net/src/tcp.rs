@@ -26,6 +26,20 @@ pub(crate) fn open(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
+/// What netfilter remembers, unless that is just where the connection arrived.
+#[cfg(target_os = "linux")]
+pub(crate) fn original_destination(socket: &TcpStream) -> Option<SocketAddr> {
+    let (local, socket) = (socket.local_addr().ok()?, SockRef::from(socket));
+    let local = (local.ip().to_canonical(), local.port());
+    let original = if local.0.is_ipv4() { socket.original_dst_v4() } else { socket.original_dst_v6() };
+    original.ok()?.as_socket().filter(|original| (original.ip(), original.port()) != local)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn original_destination(_: &TcpStream) -> Option<SocketAddr> {
+    None
+}
+
 pub(crate) fn stream(socket: TcpStream) -> Stream {
     Stream::new(Tcp { socket, was_reset: false })
 }

@@ -68,6 +68,12 @@ impl<'s, 'a> Connection<'s, 'a> {
         }
     }
 
+    /// How long a client that has had no handshake may take to begin its next request.
+    pub(crate) fn patience(&self) -> Duration {
+        let timeouts = &self.session.client.proxy.timeouts;
+        if self.requests == 0 { timeouts.read_header.0 } else { timeouts.idle.0 }
+    }
+
     /// Waits up to `patience` for a request to begin, and then up to `read_header` for its head.
     pub(crate) async fn next_request(
         &mut self,

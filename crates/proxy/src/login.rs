@@ -103,7 +103,12 @@ impl Logins {
     /// The user whom the value of an authorization field proves, if any.
     pub async fn check(&self, authorization: Option<&[u8]>) -> Option<Arc<str>> {
         let (name, guess) = basic(authorization?)?;
-        let (user, guessed) = (self.users.get_key_value(name.as_str()), digest(&SHA256, &guess));
+        self.check_password(&name, guess).await
+    }
+
+    /// The user called `name`, if `guess` is their password.
+    pub(crate) async fn check_password(&self, name: &str, guess: Vec<u8>) -> Option<Arc<str>> {
+        let (user, guessed) = (self.users.get_key_value(name), digest(&SHA256, &guess));
         let is_known = || {
             let known = user.and_then(|(_, password)| password.digest.get());
             known.is_some_and(|known| verify_slices_are_equal(known.as_ref(), guessed.as_ref()).is_ok())

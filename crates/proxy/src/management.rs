@@ -32,6 +32,8 @@ pub enum Content {
 pub struct Caller {
     /// The client's address.
     pub address: IpAddr,
+    /// Whether that is a balancer's, which names no client.
+    pub is_balancer: bool,
     /// Its way in.
     pub via: Via,
 }
@@ -52,7 +54,7 @@ pub(crate) async fn respond(client: Client<'_>, request: &RequestHead, via: Via)
     let builder = http::Request::builder()
         .method(request.method.clone())
         .uri(&request.target[..])
-        .extension(Caller { address: client.address, via });
+        .extension(Caller { address: client.address, is_balancer: client.is_balancer, via });
     let builder = request.fields.iter().fold(builder, |builder, (name, value)| builder.header(name, value));
     let Ok(request) = builder.body(()) else {
         return Refusal::bad_request("the request's target is not a valid path").into_reply();

@@ -6,7 +6,7 @@ use std::pin::pin;
 
 use futures_util::TryStreamExt;
 use overt_http::{Fields, Frame, Known, Responder, ResponseHead, StatusCode};
-use overt_net::{DialError, Host, Target};
+use overt_net::{DialError, Host, Target, socks};
 use overt_outbound::{OpenError, ParentError};
 
 use crate::session::Session;
@@ -51,7 +51,7 @@ impl From<Refusal> for Reply {
 }
 
 /// Why a request gets no answer from its origin.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Refusal {
     status: StatusCode,
     /// A type from RFC 9209 §2.3.
@@ -75,6 +75,14 @@ impl Refusal {
     pub(crate) fn client_not_allowed(client: IpAddr) -> Self {
         let cause = format!("{client} may not use this proxy: its operator can add it to access.clients");
         Self::new(StatusCode::FORBIDDEN, "http_request_denied", cause)
+    }
+
+    pub(crate) fn no_client() -> Self {
+        Self::new(
+            StatusCode::FORBIDDEN,
+            "http_request_denied",
+            "the PROXY header names no client, so only the open routes are served",
+        )
     }
 
     pub(crate) fn too_many_connections(limit: usize) -> Self {
@@ -123,6 +131,19 @@ impl Refusal {
     pub(crate) fn unreachable(upstream: &Target, error: &OpenError) -> Self {
         let (status, kind) = classify(error);
         Self::new(status, kind, format!("cannot connect to {upstream}: {error}"))
+    }
+
+    /// The nearest that SOCKS5 can say.
+    pub(crate) fn socks_reply(&self) -> socks::Reply {
+        match self.error {
+            "http_request_denied" | "destination_ip_prohibited" | "proxy_loop_detected" => {
+                socks::Reply::NotAllowed
+            }
+            "destination_ip_unroutable" => socks::Reply::NetworkUnreachable,
+            "dns_error" | "connection_timeout" | "destination_unavailable" => socks::Reply::HostUnreachable,
+            "connection_refused" => socks::Reply::ConnectionRefused,
+            _ => socks::Reply::Failure,
+        }
     }
 
     /// Adds `Proxy-Status`.

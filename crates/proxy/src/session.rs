@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use overt_filter::{Listing, Plan, Site};
 use overt_http::{Gauge, RequestHead};
-use overt_net::{DialError, Host, Target};
+use overt_net::{DialError, Host, Seat, Target};
 use overt_outbound::OpenError;
 use overt_store::{Counts, RuleHits};
 use tokio_util::sync::CancellationToken;
 
 use crate::refusal::Refusal;
 use crate::watchdog::{TimedOut, Watchdog};
-use crate::{Action, Decision, Monitor, Proxy, Screening, Trouble};
+use crate::{Action, Decision, Monitor, Proxy, Screening, Trouble, admission};
 
 /// The bytes of one connection: as they are on the wire in a tunnel, and as plain HTTP otherwise.
 #[derive(Debug, Default)]
@@ -34,12 +34,29 @@ impl Traffic {
 pub(crate) struct Client<'a> {
     pub(crate) proxy: &'a Proxy,
     pub(crate) address: IpAddr,
+    /// Whether this is a balancer that names no client, as in a health check. It may use the open routes alone.
+    pub(crate) is_balancer: bool,
     pub(crate) traffic: &'a Traffic,
     /// Cancelled when the proxy begins to stop.
     pub(crate) stop: &'a CancellationToken,
 }
 
 impl<'a> Client<'a> {
+    /// Whether it is served, which a reload may change while it is connected.
+    pub(crate) fn check_admission(&self) -> Result<(), Refusal> {
+        if self.is_balancer {
+            Ok(())
+        } else {
+            admission::check(self.address, &self.proxy.setup.load().clients)
+        }
+    }
+
+    /// A place for one more of its connections or streams.
+    pub(crate) fn admit(&self) -> Result<Seat<'a>, Refusal> {
+        self.check_admission()?;
+        self.proxy.seats.take(self.address).map_err(Refusal::too_many_connections)
+    }
+
     /// Counts a connection, which is open until the result is dropped.
     pub(crate) fn count_connection(&self) -> impl Drop + use<'a> {
         struct Open<'a>(&'a Monitor);
@@ -128,6 +145,11 @@ impl<'a> Client<'a> {
         tracing::warn!(%domain, client = %self.address, %error, likely, "client TLS handshake failed");
     }
 
+    pub(crate) fn log_failed_login(&self) {
+        tracing::warn!(client = %self.address, "proxy login failed");
+        self.trouble(Trouble::Login, None, &"the name or the password is wrong");
+    }
+
     pub(crate) fn log_unread_request(&self, domain: Option<&Host>, error: &overt_http::Error, requests: u64) {
         let (domain, client) = (domain.map(tracing::field::display), self.address);
         tracing::debug!(domain, %client, %error, requests, "HTTP request read failed from client");
@@ -141,6 +163,9 @@ impl<'a> Client<'a> {
     }
 
     fn count(&self, domain: Option<&Host>, counts: Counts) {
+        if self.is_balancer {
+            return;
+        }
         self.proxy.monitor.count(counts);
         if let Some(stats) = &self.proxy.stats {
             stats.record(self.address, domain, counts);

@@ -9,7 +9,7 @@ use std::str::FromStr;
 use overt_net::{Cidr, Guard, Host, ListenAddress, Name, Pattern};
 use overt_units::{Size, Span};
 use serde::{Deserialize, Serialize};
-use serde_with::{DeserializeFromStr, SerializeDisplay};
+use serde_with::{As, DeserializeFromStr, NoneAsEmptyString, SerializeDisplay};
 
 use crate::Password;
 
@@ -72,6 +72,27 @@ pub struct SecureSettings {
     pub key: Option<PathBuf>,
 }
 
+/// The ports for connections that a router redirects.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Transparent {
+    /// Whether they are open.
+    pub enabled: bool,
+    /// For plain HTTP. An empty text leaves it closed.
+    #[serde(with = "As::<NoneAsEmptyString>")]
+    pub http_addr: Option<ListenAddress>,
+    /// For TLS, likewise.
+    #[serde(with = "As::<NoneAsEmptyString>")]
+    pub https_addr: Option<ListenAddress>,
+}
+
+impl Default for Transparent {
+    fn default() -> Self {
+        let [http_addr, https_addr] = [18780, 18443].map(ListenAddress::Everywhere).map(Some);
+        Self { enabled: false, http_addr, https_addr }
+    }
+}
+
 /// Who may use the proxy, and what they may reach.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
@@ -84,6 +105,8 @@ pub struct Access {
     pub deny_targets: Vec<Cidr>,
     /// Loopback or link-local ranges that clients on other hosts may reach.
     pub allow_targets: Vec<Cidr>,
+    /// Balancers. They must begin each connection with a PROXY header, and nobody else may.
+    pub proxy_protocol: Vec<Cidr>,
 }
 
 impl Access {

@@ -20,6 +20,8 @@ pub struct Setup {
     pub interceptor: Option<Arc<Interceptor>>,
     /// The clients that are served. Empty means loopback and private ranges.
     pub clients: Vec<Cidr>,
+    /// The peers that begin each connection with a PROXY header.
+    pub balancers: Vec<Cidr>,
     /// The logins that proxying needs, if any.
     pub logins: Arc<Logins>,
 }

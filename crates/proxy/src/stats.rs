@@ -2,11 +2,10 @@
 
 use std::mem::{Discriminant, discriminant};
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use overt_net::{Host, lock};
+use overt_net::{Host, Sharded};
 use overt_store::{CountStore, Counts, Error, Period, RuleHits, Summary, Tally};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -18,23 +17,16 @@ const STOP_LIMIT: Duration = Duration::from_secs(3);
 
 /// Takes counts from any thread, and gives summaries.
 pub struct Stats {
-    shards: Box<[Shard]>,
+    shards: Sharded<Tally>,
     store: CountStore,
     /// Asks for a save ahead of time, before a tally is too wide to take new names.
     crowded: Notify,
 }
 
-/// On a cache line of its own, so that no two cores want it.
-#[derive(Default)]
-#[repr(align(128))]
-struct Shard(Mutex<Tally>);
-
 impl Stats {
     /// Counts that are saved to `store` every `interval`, for as long as the saver runs.
     pub fn new(store: CountStore, interval: Duration) -> (Arc<Self>, Saver) {
-        let threads = std::thread::available_parallelism().map_or(1, usize::from);
-        let shards = std::iter::repeat_with(Shard::default).take(threads + 1).collect();
-        let stats = Arc::new(Self { shards, store, crowded: Notify::new() });
+        let stats = Arc::new(Self { shards: Sharded::default(), store, crowded: Notify::new() });
         (stats.clone(), Saver { stats, interval, failure: None })
     }
 
@@ -55,23 +47,21 @@ impl Stats {
     }
 
     fn with_tally(&self, add: impl FnOnce(&mut Tally)) {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static THREAD: usize = THREADS.fetch_add(1, Relaxed));
-        let mut tally = lock(&self.shards[THREAD.with(|thread| *thread) % self.shards.len()].0);
+        let mut tally = self.shards.own();
         add(&mut tally);
         self.note_width(tally.width());
     }
 
     /// Every shard's tally must fit into the store's, beside what that already has.
     fn note_width(&self, width: usize) {
-        if width >= Tally::MAX_NAMES / (self.shards.len() + 1) {
+        if width >= Tally::MAX_NAMES / (self.shards.all().len() + 1) {
             self.crowded.notify_one();
         }
     }
 
     /// Empties the shards into the store's memory, and gives the width of what waits there.
     fn gather(&self) -> usize {
-        self.store.add(self.shards.iter().map(|shard| std::mem::take(&mut *lock(&shard.0))))
+        self.store.add(self.shards.all().map(|mut tally| std::mem::take(&mut *tally)))
     }
 }
 

@@ -53,6 +53,7 @@ pub(crate) fn setup(
         policy,
         interceptor: authority.map(interceptor).transpose()?,
         clients: settings.access.clients.clone(),
+        balancers: settings.access.proxy_protocol.clone(),
         logins: Arc::new(Logins::new(settings.access.users.clone())),
     })
 }

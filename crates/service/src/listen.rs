@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use overt_http::h3;
 use overt_net::{ListenAddress, Listener, bind_udp};
-use overt_proxy::{Listeners, Secure};
+use overt_proxy::{Listeners, Port};
 use overt_settings::Settings;
 use overt_tls::{Endpoint, Identity};
 
@@ -26,24 +26,39 @@ pub(crate) fn identity(settings: &Settings) -> Result<Option<Identity>, StartErr
     }
 }
 
-pub(crate) fn bind(settings: &Settings) -> Result<Listeners, StartError> {
+/// Also returns the TLS endpoint, whose certificate a reload renews.
+pub(crate) fn bind(settings: &Settings) -> Result<(Listeners, Option<Arc<Endpoint>>), StartError> {
+    let bind =
+        |address, key| Listener::bind(address).map_err(|cause| StartError::Listen(address, cause, key));
     let tls = identity(settings)?.map(Endpoint::new).transpose()?.map(Arc::new);
-    let plain = Listener::bind(settings.listen)
-        .map_err(|cause| StartError::Listen(settings.listen, cause, "--addr"))?;
-    let secure = settings.secure.listen.zip(tls).map(|(address, tls)| {
-        bind_secure(address, tls).map_err(|cause| StartError::Listen(address, cause, "secure.listen"))
-    });
-    Ok(Listeners { plain, secure: secure.transpose()? })
+    let mut listeners = Listeners { tcp: vec![(bind(settings.listen, "--addr")?, Port::Plain)], quic: None };
+    if let Some((address, tls)) = settings.secure.listen.zip(tls.clone()) {
+        let (tcp, quic) = bind_secure(address, &tls)
+            .map_err(|cause| StartError::Listen(address, cause, "secure.listen"))?;
+        listeners.tcp.push((tcp, Port::Secure(tls)));
+        listeners.quic = Some(quic);
+    }
+    let transparent = settings.transparent;
+    for (address, key, port) in [
+        (transparent.http_addr, "transparent.http_addr", Port::RedirectedHttp),
+        (transparent.https_addr, "transparent.https_addr", Port::RedirectedTls),
+    ] {
+        if let Some(address) = address.filter(|_| transparent.enabled) {
+            listeners.tcp.push((bind(address, key)?, port));
+        }
+    }
+    Ok((listeners, tls))
 }
 
-fn bind_secure(address: ListenAddress, tls: Arc<Endpoint>) -> std::io::Result<Secure> {
+/// One port, for TLS on TCP and for QUIC on UDP.
+fn bind_secure(address: ListenAddress, tls: &Endpoint) -> std::io::Result<(Listener, h3::Endpoint)> {
     let mut tries = if address.socket_address().port() == 0 { TRIES_AT_ANY_PORT } else { 1 };
     loop {
         let tcp = Listener::bind(address)?;
         tries -= 1;
         match bind_udp(tcp.address()) {
             Err(error) if error.kind() == ErrorKind::AddrInUse && tries > 0 => {}
-            udp => return Ok(Secure { quic: h3::Endpoint::new(udp?, tls.quic())?, tcp, tls }),
+            udp => return Ok((tcp, h3::Endpoint::new(udp?, tls.quic())?)),
         }
     }
 }

@@ -71,6 +71,12 @@ pub(crate) fn warnings(settings: &Settings, policy: &Policy, authority: Option<&
     {
         warn!(expires = %date(expires), remedy = "overt generate-ca --force", "the CA expires within 30 days");
     }
+    if settings.transparent.enabled && !settings.access.users.is_empty() {
+        warn!(
+            remedy = "limit them with access.clients",
+            "redirected connections cannot log in, and are served without"
+        );
+    }
     if settings.capture.enabled {
         let (memory, secrets) = (settings.capture.memory, settings.capture.secrets);
         warn!(%memory, secrets, "capture is on: whoever may see the dashboard can read what is intercepted");

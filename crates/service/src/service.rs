@@ -10,7 +10,7 @@ use overt_console::{Console, Sources};
 use overt_filter::{Modifier, Rewriter};
 use overt_flows::Archive;
 use overt_outbound::Outbound;
-use overt_proxy::{Listeners, LiveSetup, Monitor, Pins, Proxy, Saver, Stats};
+use overt_proxy::{Listeners, LiveSetup, Monitor, Pins, Port, Proxy, Saver, Stats};
 use overt_settings::Settings;
 use overt_tls::{Connector, Roots};
 use tokio::sync::{mpsc, oneshot};
@@ -50,7 +50,7 @@ impl Service {
         let flows = settings.capture.enabled.then(|| Archive::new(&settings.capture).map(Arc::new));
         let flows =
             flows.transpose().map_err(|_| StartError::CaptureMemory(settings.capture.memory.to_string()))?;
-        let listeners = listen::bind(settings)?;
+        let (listeners, tls) = listen::bind(settings)?;
 
         std::fs::create_dir_all(&settings.data_dir)
             .map_err(|cause| StartError::DataDir(settings.data_dir.clone(), cause))?;
@@ -78,7 +78,7 @@ impl Service {
         let monitor = Arc::new(Monitor::default());
         let sources = Sources {
             version: env!("CARGO_PKG_VERSION"),
-            address: listeners.plain.address(),
+            address: addresses[0],
             setup: setup.clone(),
             outbound: outbound.clone(),
             monitor: monitor.clone(),
@@ -109,7 +109,7 @@ impl Service {
         let upkeep = Upkeep {
             settings: settings.clone(),
             addresses,
-            tls: listeners.secure.as_ref().map(|secure| secure.tls.clone()),
+            tls,
             setup,
             outbound,
             updater,
@@ -122,12 +122,12 @@ impl Service {
 
     /// Where it listens.
     pub fn address(&self) -> SocketAddr {
-        self.listeners.plain.address()
+        self.listeners.addresses()[0]
     }
 
     /// Where it listens with TLS, if it does.
     pub fn secure_address(&self) -> Option<SocketAddr> {
-        Some(self.listeners.secure.as_ref()?.tcp.address())
+        self.listeners.address_of(|port| matches!(port, Port::Secure(_)))
     }
 
     /// The CA's certificate, if one is loaded.
@@ -143,7 +143,11 @@ impl Service {
     /// Serves until `shutdown` resolves, lets requests in flight finish, and saves the counts.
     pub async fn run(self, shutdown: impl Future) {
         let secure = self.secure_address().map(tracing::field::display);
-        tracing::info!(address = %self.address(), secure, version = env!("CARGO_PKG_VERSION"), "listening");
+        let address_of =
+            |is_wanted: fn(&Port) -> bool| self.listeners.address_of(is_wanted).map(tracing::field::display);
+        let transparent_http = address_of(|port| matches!(port, Port::RedirectedHttp));
+        let transparent_https = address_of(|port| matches!(port, Port::RedirectedTls));
+        tracing::info!(address = %self.address(), secure, transparent_http, transparent_https, version = env!("CARGO_PKG_VERSION"), "listening");
         // Dropping the sender stops the saver, so the counts are saved even if this future is cancelled.
         let (serving, served) = oneshot::channel::<()>();
         let saver = self.saver.map(|saver| tokio::spawn(saver.run(served)));

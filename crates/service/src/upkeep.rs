@@ -153,9 +153,10 @@ impl Upkeep {
         }
         match files::load_policy(&self.settings).await {
             Ok((policy, _)) => {
-                let Setup { interceptor, clients, logins, .. } = &**self.setup.load();
-                let (interceptor, clients, logins) = (interceptor.clone(), clients.clone(), logins.clone());
-                self.setup.store(Setup { policy, interceptor, clients, logins }.into());
+                let Setup { interceptor, clients, balancers, logins, .. } = &**self.setup.load();
+                let (interceptor, logins) = (interceptor.clone(), logins.clone());
+                let (clients, balancers) = (clients.clone(), balancers.clone());
+                self.setup.store(Setup { policy, interceptor, clients, balancers, logins }.into());
             }
             Err(error) => error!(%error, "the lists cannot be read again; the old ones stay"),
         }

@@ -11,7 +11,9 @@ use overt_masque::ConnectTcp;
 use overt_net::{ListenAddress, Pattern};
 use overt_outbound::UpstreamSettings;
 use overt_proxy::Policy;
-use overt_proxy::settings::{Access, Counting, Limits, Mitm, ProxiedBy, SecureSettings, Timeouts};
+use overt_proxy::settings::{
+    Access, Counting, Limits, Mitm, ProxiedBy, SecureSettings, Timeouts, Transparent,
+};
 use overt_units::Span;
 use overt_watch::WatchSettings;
 use serde::de::IgnoredAny;
@@ -28,6 +30,7 @@ const DEFAULT_PORT: u16 = 18737;
 pub struct Settings {
     pub listen: ListenAddress,
     pub secure: SecureSettings,
+    pub transparent: Transparent,
     pub connect_tcp: ConnectTcp,
     pub data_dir: PathBuf,
     pub log_dir: Option<PathBuf>,
@@ -51,8 +54,6 @@ pub struct Settings {
     pub capture: Capture,
     pub watch: WatchSettings,
     #[serde(skip_serializing)]
-    transparent: Option<IgnoredAny>,
-    #[serde(skip_serializing)]
     plugins: Option<IgnoredAny>,
 }
 
@@ -62,6 +63,7 @@ impl Default for Settings {
         Self {
             listen: ListenAddress::At((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into()),
             secure: SecureSettings::default(),
+            transparent: Transparent::default(),
             connect_tcp: ConnectTcp::default(),
             data_dir: PathBuf::new(),
             log_dir: None,
@@ -84,7 +86,6 @@ impl Default for Settings {
             stats: Counting::default(),
             capture: Capture::default(),
             watch: WatchSettings::default(),
-            transparent: None,
             plugins: None,
         }
     }
@@ -155,12 +156,7 @@ impl Settings {
 
     /// The keys that are set but have no effect, each with what follows from that.
     pub fn ignored_keys(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
-        [
-            (self.transparent.is_some(), "transparent", "this release has no transparent listeners"),
-            (self.plugins.is_some(), "plugins", "write them as rules, or use presets: [reddit]"),
-        ]
-        .into_iter()
-        .filter_map(|(is_set, key, consequence)| is_set.then_some((key, consequence)))
+        self.plugins.map(|_| ("plugins", "write them as rules, or use presets: [reddit]")).into_iter()
     }
 
     /// The settings as YAML, with passwords masked.

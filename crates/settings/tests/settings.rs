@@ -142,7 +142,7 @@ fn a_dump_reads_back_but_its_mask_is_no_password() {
 fn keys_with_no_effect_are_accepted_and_reported() {
     let text = "blocklist_urls: [http://a.test/]\ntransparent: {enabled: true}\nplugins: {x: {mode: filter}}";
     let ignored: Vec<_> = Settings::from_yaml(text).unwrap().ignored_keys().map(|(key, _)| key).collect();
-    assert_eq!(ignored, ["transparent", "plugins"]);
+    assert_eq!(ignored, ["plugins"]);
 }
 
 proptest! {

@@ -19,6 +19,7 @@ pub(crate) const CLIENT_HELLO: u8 = 1;
 pub(crate) const SERVER_NAME: u16 = 0;
 pub(crate) const ALPN: u16 = 16;
 const SUPPORTED_GROUPS: u16 = 10;
+const KEY_SHARE: u16 = 51;
 const HOST_NAME: u8 = 0;
 
 /// What the first bytes from a client are.
@@ -39,7 +40,7 @@ pub struct ClientHello {
     pub server_name: Option<Host>,
     /// False if there is an ALPN list and it names no version of HTTP.
     pub may_be_http: bool,
-    /// Whether it lists groups, and neither X25519 nor P-256.
+    /// Whether P-384 is its first key share, or it lists groups and neither X25519 nor P-256.
     pub needs_p384: bool,
     pub(crate) prefers_chacha: bool,
 }
@@ -122,7 +123,11 @@ fn read_hello(body: Cursor<'_>) -> Option<ClientHello> {
         match kind {
             SERVER_NAME => read_names(data.vector::<2>()?, &mut hello.server_name)?,
             ALPN => hello.may_be_http = names_http(data.vector::<2>()?)?,
-            SUPPORTED_GROUPS => hello.needs_p384 = data.vector::<2>().is_some_and(needs_p384),
+            SUPPORTED_GROUPS => hello.needs_p384 |= data.vector::<2>().is_some_and(needs_p384),
+            KEY_SHARE => {
+                let first = data.vector::<2>().and_then(|mut shares| shares.number());
+                hello.needs_p384 |= first == Some(NamedGroup::secp384r1.into());
+            }
             _ => {}
         }
     }

@@ -181,6 +181,9 @@ impl ClientOptions {
 
 impl ProxyOptions {
     fn gateway(&self, settings: &Settings, address: SocketAddr) -> Result<gateway::Gateway, Failure> {
+        if !settings.access.proxy_protocol.is_empty() {
+            return Err("the SPP gateways read no PROXY header, so access.proxy_protocol cannot be kept to: leave it out".into());
+        }
         if !settings.access.users.is_empty() {
             return Err("SPP's clients are anonymous, so access.users cannot be kept to: limit them with access.clients".into());
         }

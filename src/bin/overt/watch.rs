@@ -18,7 +18,8 @@ pub(crate) fn run(settings: &Settings, init: bool) -> Result<(), Failure> {
         let stop = process::stop_signal()?;
         #[cfg(unix)]
         let mut hangups = signal(SignalKind::hangup())?;
-        let watch = Watch::start(&settings.watch, &settings.data_dir, init).await?;
+        let watch =
+            Watch::start(&settings.watch, &settings.access.proxy_protocol, &settings.data_dir, init).await?;
         #[cfg(unix)]
         tokio::spawn({
             let reloader = watch.reloader();

@@ -3,20 +3,11 @@
 use std::io;
 use std::net::IpAddr;
 
+use overt_net::socks::{CONNECT, IPV4, IPV6, NAME, NO_LOGIN, NO_METHOD, PASSWORD, PASSWORD_VERSION, VERSION};
 use overt_net::{Host, Stream, Target};
 
 use super::ParentError;
 use crate::Login;
-
-const VERSION: u8 = 5;
-const NO_LOGIN: u8 = 0;
-const PASSWORD: u8 = 2;
-const NO_METHOD: u8 = 0xff;
-const PASSWORD_VERSION: u8 = 1;
-const CONNECT: u8 = 1;
-const IPV4: u8 = 1;
-const NAME: u8 = 3;
-const IPV6: u8 = 4;
 
 /// Whatever the target sends behind the reply is left in `stream`.
 pub(super) async fn connect(
@@ -73,13 +64,7 @@ async fn ask(stream: &mut Stream, parts: &[&[u8]]) -> io::Result<[u8; 2]> {
 }
 
 async fn read(stream: &mut Stream, count: usize) -> io::Result<Vec<u8>> {
-    let mut reader = stream.reader();
-    while reader.bytes().len() < count {
-        if reader.fill().await? == 0 {
-            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it closed the connection"));
-        }
-    }
-    Ok(reader.take(count).into())
+    stream.reader().parse(|bytes| Ok(bytes.get(..count).map(|bytes| (bytes.into(), count)))).await
 }
 
 fn reason(code: u8) -> &'static str {

@@ -1,5 +1,7 @@
 //! Plain HTTP in absolute form: where it is to be sent, or which of overt's own routes it means.
 
+use std::sync::Arc;
+
 use overt_net::{DialError, Target};
 use overt_outbound::{OpenError, Route};
 
@@ -17,15 +19,21 @@ pub(super) struct Last<'a> {
     link: Option<Link<'a>>,
 }
 
-impl Last<'_> {
-    fn target(&mut self, authority: &str) -> Result<Target, Refusal> {
+impl<'a> Last<'a> {
+    pub(super) fn target(&mut self, authority: &str) -> Result<Target, Refusal> {
         if let Some((_, target)) = self.authority.as_ref().filter(|(spelling, _)| spelling == authority) {
             return Ok(target.clone());
         }
         let target = Target::parse(authority, Some(80))
-            .map_err(|error| Refusal::bad_request(format!("the URL is not valid: {error}")))?;
+            .map_err(|error| Refusal::bad_request(format!("the request's host is not valid: {error}")))?;
         self.authority = Some((authority.into(), target.clone()));
         Ok(target)
+    }
+
+    pub(super) fn link(&mut self, client: Client<'a>, user: Option<Arc<str>>, target: Target) -> &Link<'a> {
+        let route = Route { client: client.address, user, target, verified_name: None };
+        self.link.take_if(|link| *link.route() != route);
+        self.link.get_or_insert_with(|| Link::new(&client.proxy.outbound, route, None))
     }
 }
 
@@ -53,9 +61,7 @@ pub(super) async fn route<'l, 'a>(
         return Err(Box::pin(management::respond(client, ask.head, via)).await);
     }
 
-    let route = Route { client: client.address, user, target, verified_name: None };
-    last.link.take_if(|link| *link.route() != route);
-    Ok(last.link.get_or_insert_with(|| Link::new(&proxy.outbound, route, None)))
+    Ok(last.link(client, user, target))
 }
 
 /// This takes a look-up, which is made only for a client that has logged in.

@@ -23,10 +23,9 @@ pub(crate) async fn serve(session: &mut Session<'_>, stream: Stream, door: Door)
 }
 
 async fn until_tunnel(connection: &mut Connection<'_, '_>, door: Door) -> Result<Tunnel, End> {
-    let (timeouts, mut last) = (&connection.session.client.proxy.timeouts, Last::default());
+    let mut last = Last::default();
     loop {
-        let patience = if connection.requests == 0 { timeouts.read_header } else { timeouts.idle };
-        let mut request = connection.next_request(patience.0, None).await?;
+        let mut request = connection.next_request(connection.patience(), None).await?;
         request.forbid_http10_keep_alive();
         let (_, mut responder) = request.split(&mut connection.stream);
         let proxy_authorization = request.proxy_authorization.as_deref();

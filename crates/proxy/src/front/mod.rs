@@ -1,11 +1,13 @@
 //! Requests to the proxy itself, in any version of HTTP: classic CONNECT, connect-tcp, plain HTTP to forward, and
-//! overt's own routes.
+//! overt's own routes. SOCKS5 and redirected connections are small adapters onto the same.
 
 mod forward;
 pub(crate) mod http1;
 pub(crate) mod http2;
 pub(crate) mod http3;
+pub(crate) mod socks;
 mod templated;
+pub(crate) mod transparent;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -15,21 +17,20 @@ use overt_http::{
     Fields, Known, Length, Method, RequestHead, Responder, ResponseHead, StatusCode, StreamRequest,
 };
 use overt_masque::Protocol;
-use overt_net::{Stream, Target};
+use overt_net::{Seat, Stream, Target};
 
 use crate::connect::{self, Dial, Granted};
 use crate::exchange::Link;
 use crate::refusal::{Refusal, Reply};
 use crate::session::{Client, Session};
-use crate::{Trouble, Via, admission, intercepted, management};
-use overt_net::Seat;
+use crate::{Via, intercepted, management};
 
 /// Which listener a client came in by.
 #[derive(Clone, Copy)]
 pub(crate) enum Door {
     Plain,
-    /// TLS over TCP, beside HTTP/3 on this UDP port.
-    Tls(u16),
+    /// TLS over TCP, with any UDP port on which the client can find HTTP/3.
+    Tls(Option<u16>),
     Quic,
 }
 
@@ -110,10 +111,10 @@ async fn dispatch<'l, 'a>(
     last: &'l mut Last<'a>,
 ) -> Outcome<'l, 'a> {
     let client = session.client;
-    // A reload may have shut the client out since it connected.
-    let admitted = admission::check(client.address, &client.proxy.setup.load().clients);
-    let answer = if let Err(refusal) = admitted {
+    let answer = if let Err(refusal) = client.check_admission() {
         Err(refusal.into_last_reply())
+    } else if client.is_balancer {
+        Err(Box::pin(for_balancer(client, &ask)).await)
     } else if ask.is_classic_connect() {
         Box::pin(classic(client, &ask)).await
     } else if !ask.head.target.starts_with(b"/") && !templated::is_for_proxy(client, &ask) {
@@ -124,7 +125,7 @@ async fn dispatch<'l, 'a>(
         Box::pin(own_resource(session, &ask, responder)).await
     };
     let advertise = |fields: &mut Fields| {
-        if let Door::Tls(port) = ask.door {
+        if let Door::Tls(Some(port)) = ask.door {
             fields.push(Known::AltSvc.name(), format!("h3=\":{port}\""));
         }
     };
@@ -138,6 +139,14 @@ async fn dispatch<'l, 'a>(
             Outcome::Reply(reply)
         }
     }
+}
+
+/// It has no address to be judged by, so nothing is done for it but to answer the open routes.
+async fn for_balancer(client: Client<'_>, ask: &Ask<'_>) -> Reply {
+    if !ask.head.target.starts_with(b"/") || !client.proxy.management.covers(ask.head.path()) {
+        return Refusal::no_client().into_last_reply();
+    }
+    management::respond(client, ask.head, ask.door.into()).await
 }
 
 async fn classic(client: Client<'_>, ask: &Ask<'_>) -> Result<Opening, Reply> {
@@ -183,7 +192,7 @@ fn take_up(
 ) -> Result<(StreamRequest, Seat<'_>), Refusal> {
     let request = request.map_err(|error| Refusal::unreadable_request(&error))?;
     client.traffic.from_client.bytes.add(request.head.target.len() + request.head.fields.size());
-    Ok((request, client.proxy.admit(client.address)?))
+    Ok((request, client.admit()?))
 }
 
 /// The head of an answer that a tunnel follows.
@@ -206,8 +215,7 @@ async fn log_in(
     let Some(logins) = logins else { return Ok(None) };
     let user = Box::pin(logins.check(offered)).await;
     if user.is_none() && offered.is_some() {
-        tracing::warn!(client = %client.address, "proxy login failed");
-        client.trouble(Trouble::Login, None, &"the name or the password is wrong");
+        client.log_failed_login();
     }
     user.map(Some).ok_or_else(challenge)
 }

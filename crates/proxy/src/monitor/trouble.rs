@@ -32,6 +32,8 @@ troubles! {
         "If it recurs, add the name to mitm.except. overt speaks TLS 1.2 and 1.3 alone.";
     ClientRefused: "client_refused", "A client was turned away",
         "If it is yours, add it to access.clients, or raise limits.connections_per_client.";
+    ProxyHeader: "proxy_header", "A balancer sent no PROXY header",
+        "Turn the PROXY protocol on at that balancer, or take its address out of access.proxy_protocol.";
     Login: "login", "A login to the proxy failed",
         "Compare the name and password on that device with access.users.";
     TargetRefused: "target_refused", "The target's address is not allowed",

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use overt_http::StatusCode;
-use overt_net::{Host, Seats, Stream};
+use overt_net::{Balanced, Cidr, Host, Seats, Stream};
 use overt_store::reports::{Reports, Test};
 use overt_tls::{ClientHello, Opening};
 use serde::{Deserialize, Serialize};
@@ -42,6 +42,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 struct Server {
     settings: WatchSettings,
     data_dir: PathBuf,
+    /// The peers that begin each connection with a PROXY header.
+    balancers: Vec<Cidr>,
     /// The port of the first listener.
     port: u16,
     files: ArcSwap<files::Files>,
@@ -68,12 +70,23 @@ struct Arrival {
 }
 
 impl Server {
-    async fn serve(self: Arc<Self>, stream: Stream, client: IpAddr) {
-        let (Ok(_seat), Some(ends)) = (self.seats.take(network_of(client)), Ends::of(&stream)) else {
-            return;
-        };
-        let (deadline, (tape, mut stream)) =
-            (Instant::now() + PATIENCE, Tape::record(stream, client.is_ipv6()));
+    async fn serve(self: Arc<Self>, mut stream: Stream, peer: IpAddr) {
+        let (Some(mut ends), deadline) = (Ends::of(&stream), Instant::now() + PATIENCE) else { return };
+        if Cidr::any_holds(&self.balancers, peer) {
+            let mut reader = stream.reader();
+            match timeout_at(deadline, Balanced::read(&mut reader))
+                .await
+                .unwrap_or_else(|late| Err(late.into()))
+            {
+                Ok(Some(Balanced { client, balancer })) => ends = Ends { client, server: balancer },
+                // No route here trusts an address, so a balancer that speaks for itself is one more client.
+                Ok(None) => {}
+                Err(_) if reader.bytes().is_empty() => return,
+                Err(error) => return tracing::warn!(balancer = %peer, %error, "PROXY header missing"),
+            }
+        }
+        let Ok(_seat) = self.seats.take(network_of(ends.client.ip())) else { return };
+        let (tape, mut stream) = Tape::record(stream, ends.client.is_ipv6());
         let hello = loop {
             match Opening::read(stream.reader().bytes()) {
                 Ok(Opening::Tls(hello)) => break hello,

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use overt_net::{ListenAddress, Listener, Seats, Target, listen_remedy, serve_each};
+use overt_net::{Cidr, ListenAddress, Listener, Seats, Target, listen_remedy, serve_each};
 use overt_store::reports::Reports;
 
 use super::files::{self, Files};
@@ -33,7 +33,12 @@ pub struct Trial {
 
 impl Watch {
     /// Reads its files and binds its ports. With `init`, it first makes a certificate and a token if it has none.
-    pub async fn start(settings: &WatchSettings, data_dir: &Path, init: bool) -> Result<Self, StartError> {
+    pub async fn start(
+        settings: &WatchSettings,
+        balancers: &[Cidr],
+        data_dir: &Path,
+        init: bool,
+    ) -> Result<Self, StartError> {
         if init {
             files::make_for_trial(settings, data_dir)?;
         }
@@ -60,6 +65,7 @@ impl Watch {
         let server = Server {
             settings: settings.clone(),
             data_dir: data_dir.into(),
+            balancers: balancers.into(),
             port: addresses.first().map_or(0, SocketAddr::port),
             files: ArcSwap::from_pointee(files),
             untrusted: tls::Untrusted::new(settings)?,

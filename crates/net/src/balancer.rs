@@ -1,0 +1,89 @@
+//! The PROXY protocol, versions 1 and 2: a balancer's word on whose connection it carries.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+
+use proxy_header::{Error, ParseConfig, ProxyHeader};
+
+use crate::Reader;
+
+/// The connection between a client and a balancer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Balanced {
+    /// The client's end.
+    pub client: SocketAddr,
+    /// The balancer's.
+    pub balancer: SocketAddr,
+}
+
+impl Balanced {
+    /// Takes the header off the front of a connection. It names nobody if the balancer speaks for itself.
+    ///
+    /// A header is at most 64 KiB long. The time limit is the caller's to set.
+    pub async fn read(reader: &mut Reader<'_>) -> io::Result<Option<Self>> {
+        reader.parse(Self::parse).await
+    }
+
+    /// The header at the front of `bytes` and its size, or nothing until it is whole.
+    pub fn parse(bytes: &[u8]) -> io::Result<Option<(Option<Self>, usize)>> {
+        let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+        match ProxyHeader::parse(bytes, ParseConfig { include_tlvs: false, allow_v1: true, allow_v2: true }) {
+            Ok((header, size)) => {
+                let ends = header.proxied_address();
+                Ok(Some((
+                    ends.map(|ends| Self { client: plain(ends.source), balancer: plain(ends.destination) }),
+                    size,
+                )))
+            }
+            Err(Error::BufferTooShort) => Ok(None),
+            Err(_) => {
+                Err(io::Error::new(ErrorKind::InvalidData, "it does not begin with a valid PROXY header"))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const V2: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
+
+    fn samples() -> Vec<(Vec<u8>, Option<&'static str>)> {
+        let v4 = [192, 0, 2, 1, 192, 0, 2, 2, 0, 7, 0, 80];
+        vec![
+            (b"PROXY TCP4 192.0.2.1 192.0.2.2 7 80\r\n".into(), Some("192.0.2.1:7")),
+            (b"PROXY TCP6 ::ffff:192.0.2.1 ::1 7 80\r\n".into(), Some("192.0.2.1:7")),
+            (b"PROXY TCP6 2001:db8::1 ::1 7 80\r\n".into(), Some("[2001:db8::1]:7")),
+            (b"PROXY UNKNOWN\r\n".into(), None),
+            ([V2, b"\x21\x11\0\x10", &v4, b"\x04\0\x01x"].concat(), Some("192.0.2.1:7")),
+            ([V2, b"\x20\x11\0\x0c", &v4].concat(), None),
+            ([V2, b"\x20\0\0\0"].concat(), None),
+        ]
+    }
+
+    proptest! {
+        #[test]
+        fn a_header_is_read_once_it_is_whole_and_no_further(
+            (header, client) in prop::sample::select(samples()),
+            after in prop::collection::vec(any::<u8>(), 0..200),
+            cut: prop::sample::Index,
+        ) {
+            prop_assert_eq!(Balanced::parse(&header[..cut.index(header.len())]).unwrap(), None);
+            let (ends, size) = Balanced::parse(&[&header[..], &after].concat()).unwrap().unwrap();
+            prop_assert_eq!((ends.map(|ends| ends.client.to_string()), size), (client.map(String::from), header.len()));
+        }
+
+        #[test]
+        fn a_damaged_header_never_claims_more_than_there_is(
+            (mut header, _) in prop::sample::select(samples()),
+            at: prop::sample::Index,
+            byte: u8,
+        ) {
+            *at.get_mut(&mut header) = byte;
+            prop_assert!(Balanced::parse(&header).ok().flatten().is_none_or(|(_, size)| size <= header.len()));
+        }
+    }
+}
