@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::client::Client;
 use super::server::{ADMIN, READER, WRITE, Watch};
 use crate::kit::eventually;
+use crate::kit::{ROOT, Wire, client_config};
 
 #[test]
 fn a_test_keeps_its_text_and_takes_nothing_once_it_is_closed() {
@@ -202,4 +203,29 @@ fn pages_hold_their_place_through_additions_and_deletions() {
     }
     assert_eq!(after, "none");
     assert_eq!(server.read("/tests?limit=99999999")["result"].as_array().unwrap().len(), 6);
+}
+
+#[test]
+fn behind_a_balancer_the_client_is_the_one_in_the_proxy_header() {
+    let folder = Watch::prepare(json!({}));
+    let file = folder.path().join("overt.yml");
+    let mut settings: serde_json::Value = std::fs::read_to_string(&file).unwrap().parse().unwrap();
+    settings["access"] = json!({"proxy_protocol": ["127.0.0.5"]});
+    std::fs::write(file, settings.to_string()).unwrap();
+    let server = Watch::start_in(folder);
+    let dial = |source: &str, header: &str| {
+        let mut wire = Wire::dial_from(source, server.0.address);
+        wire.send(header);
+        wire.secure("localhost", client_config(&ROOT.cert, rustls::ALL_VERSIONS))
+    };
+    let header = "PROXY TCP6 2001:db8::7 2001:db8::1 7 443\r\n";
+    assert!(dial("127.0.0.5", "").is_err() && dial("127.0.0.6", header).is_err());
+    let body = r#"{"client_version": "t", "flash_version": "", "user_agent": "t"}"#;
+    let fields =
+        format!("Host: localhost\r\n{WRITE}Content-Type: application/json\r\nContent-Length: {}", body.len());
+    let made = dial("127.0.0.5", header)
+        .unwrap()
+        .send(format!("POST /tests HTTP/1.1\r\n{fields}\r\n\r\n{body}"))
+        .message();
+    assert_eq!(server.known(&made.json()).read("")["client_ip"], "2001:db8::7");
 }

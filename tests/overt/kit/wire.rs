@@ -1,7 +1,7 @@
 //! One end of a connection, which shows exactly the bytes that cross it.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -59,6 +59,14 @@ impl Wire {
         tcp.set_write_timeout(Some(PATIENCE)).unwrap();
         tcp.set_nodelay(true).unwrap();
         Self { tcp, tls: None, unread: Vec::new() }
+    }
+
+    /// A connection from `source`, which is another of the loopback addresses that Linux has.
+    pub(crate) fn dial_from(source: &str, address: SocketAddr) -> Self {
+        let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+        socket.bind(&SocketAddr::new(source.parse().unwrap(), 0).into()).unwrap();
+        socket.connect(&address.into()).unwrap();
+        Self::new(socket.into())
     }
 
     pub(crate) fn secure(self, name: &str, config: ClientConfig) -> io::Result<Self> {
