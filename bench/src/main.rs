@@ -22,7 +22,9 @@ use anyhow::{Result, bail, ensure};
 use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::measure::{comparison, connect_tcp, detector, elements, flush, list, solo, spp, spread};
+use crate::measure::{
+    capture, comparison, connect_tcp, detector, elements, flush, list, solo, spp, spread, ways_in,
+};
 use crate::options::Options;
 use crate::report::Report;
 use crate::rig::{Proxy, Rig};
@@ -90,6 +92,12 @@ async fn run(options: &Options) -> Result<ExitCode> {
         }
         if options.selects(elements::NAME) {
             report.elements(&elements::measure(&rig, options).await?);
+        }
+        if options.selects(capture::NAME) {
+            report.capture(&capture::measure(&rig, options).await?);
+        }
+        if options.selects(ways_in::NAME) {
+            report.ways_in(&ways_in::measure(&rig, options).await?);
         }
         report.connect_tcp_speed(&connect_tcp::speed::measure(&rig, options).await?);
         let crossings = connect_tcp::long_path::measure(&rig, options).await?;

@@ -8,7 +8,7 @@ use clap::{Parser, ValueEnum, value_parser};
 
 use crate::measure::comparison::{LOADS, Load};
 use crate::measure::solo::{PROBES, Probe};
-use crate::measure::{connect_tcp, detector, elements, flush, list, spp, spread};
+use crate::measure::{capture, connect_tcp, detector, elements, flush, list, spp, spread, ways_in};
 use crate::rig::{Programs, Proxy};
 
 const MAX_SECONDS: f64 = 600.0;
@@ -98,6 +98,8 @@ fn measurement_names() -> PossibleValuesParser {
         elements::NAME,
         detector::probe::NAME,
         detector::growth::NAME,
+        capture::NAME,
+        ways_in::NAME,
         flush::NAME,
         spp::NAME,
     ];

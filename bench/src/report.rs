@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use crate::goal::Goal;
+use crate::measure::capture;
 use crate::measure::comparison::Compared;
 use crate::measure::connect_tcp::long_path::{self, Crossing};
 use crate::measure::connect_tcp::speed::{self, Paired};
@@ -14,6 +15,7 @@ use crate::measure::list::{self, Costs};
 use crate::measure::solo::Probed;
 use crate::measure::spp::{self, Sizes};
 use crate::measure::spread::Spread;
+use crate::measure::ways_in::{self, Compared as Way};
 use crate::options::Options;
 use crate::procfs;
 use crate::rig::{Cores, Proxy};
@@ -89,6 +91,50 @@ impl Report {
         ];
         let rows = rows.map(|(name, title, figure, unit, goal)| self.row(name, title, figure, unit, goal));
         print_table(&["A list of a million names", "Measured", "Goal", "Met"].map(String::from), &rows);
+    }
+
+    /// Prints what capturing flows costs.
+    pub fn capture(&mut self, costs: &capture::Costs) {
+        let rows = [
+            (
+                "capture (slowdown)",
+                "Kept-alive requests/CPU-s lost",
+                costs.slowdown_percent,
+                capture::SLOWDOWN_GOAL,
+            ),
+            (
+                "capture (stalled viewer)",
+                "The same, beside a viewer that reads nothing",
+                costs.stalled_slowdown_percent,
+                capture::SLOWDOWN_GOAL,
+            ),
+            (
+                "capture (memory)",
+                "Memory added at the peak, of `capture.memory`",
+                costs.peak_percent,
+                capture::MEMORY_GOAL,
+            ),
+        ];
+        let rows = rows.map(|(name, title, figure, goal)| self.row(name, title, figure, "%", goal));
+        print_table(&["Capturing flows in 64 MiB", "Measured", "Goal", "Met"].map(String::from), &rows);
+    }
+
+    /// Prints each way in beside CONNECT.
+    pub fn ways_in(&mut self, ways: &[Way]) {
+        let row = |&Way { title, rate, connect_rate }: &Way| {
+            let (ratio, goal) = (rate / connect_rate, ways_in::GOAL);
+            vec![
+                title.into(),
+                number(rate),
+                number(connect_rate),
+                format!("{ratio:.2}"),
+                goal.to_string(),
+                self.judge(title, goal, ratio),
+            ]
+        };
+        let head =
+            ["New connections, one request each", "requests/CPU-s", "By CONNECT", "Ratio", "Goal", "Met"];
+        print_table(&head.map(String::from), &ways.iter().map(row).collect::<Vec<_>>());
     }
 
     /// Prints overt's speed at removing elements, with one verdict for its two goals.

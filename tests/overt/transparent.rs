@@ -31,7 +31,7 @@ fn get(path: &str, host: &str, port: u16) -> String {
 #[test]
 fn each_request_goes_where_its_host_says_and_meets_the_lists_and_rules() {
     let (proxy, [http, _]) =
-        start(json!({"blocklist": ["ads.test"], "rules": [{"path": "/ad", "block": true}]}));
+        start(json!({"blocklist": ["ads.test"], "rules": [{"paths": ["/ad"], "block": true}]}));
     let (origins, mut wire) = ([Origin::ok(Way::Plain), Origin::ok(Way::Plain)], dial(http));
     for (path, host, origin, status) in [
         ("/fps/stats", "a.test", 0, 200),
@@ -88,6 +88,25 @@ fn the_sni_is_the_target_and_the_ports_are_no_way_round_the_access_rules() {
         assert!(dial(https).secure("overt.test", proxy.trusting()).is_err());
     }
     assert_eq!(origin.connections(), 0);
+}
+
+#[test]
+fn with_no_redirect_an_intercepted_request_s_host_gives_the_port() {
+    let ((proxy, [_, https]), origin) = (start(json!({})), Origin::ok(Way::Intercepted));
+    let mut wire = dial(https).secure("a.test", proxy.trusting()).unwrap();
+    (0..2).for_each(|_| assert_eq!(wire.send(origin.request("GET /", "")).message().text(), "ok"));
+    assert_eq!(origin.connections(), 1);
+}
+
+#[test]
+fn a_request_that_comes_round_through_a_balancer_goes_no_further() {
+    let (_proxy, [http, _]) = start(json!({}));
+    let balancer = Origin::new(Way::Plain, move |wire, _| wire.splice(TcpStream::connect(http).unwrap()));
+    assert_eq!(
+        dial(http).send(get("/", "b.test", balancer.port)).message().refusal(),
+        (508, "proxy_loop_detected")
+    );
+    assert_eq!(balancer.connections(), 1);
 }
 
 /// A network namespace, which lasts as long as the process that holds it. It takes no privilege.

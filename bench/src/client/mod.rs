@@ -7,6 +7,7 @@ mod crowd;
 mod http1;
 mod http2;
 mod route;
+mod socks;
 mod tls;
 
 use std::time::Duration;

@@ -10,7 +10,7 @@ use tokio_rustls::TlsConnector;
 
 use super::connection::Connection;
 use super::http1::{self, Stream};
-use super::{Carrier, Protocol, http2, step, tls};
+use super::{Carrier, Protocol, http2, socks, step, tls};
 use crate::rig::{File, ORIGIN_NAME, Rig, Server};
 
 pub struct Route {
@@ -44,6 +44,8 @@ enum Hop {
     Forward(SocketAddr),
     /// A proxy that is sent CONNECT.
     Connect(SocketAddr),
+    /// A proxy that is asked for this port of [`ORIGIN_NAME`] in SOCKS5.
+    Socks(SocketAddr, u16),
     /// A proxy that carries a stream to this address, on a connection that the carrier makes.
     Carried(Carrier, SocketAddr),
 }
@@ -62,6 +64,22 @@ impl Route {
     /// Only the proxies' CA is trusted, so a proxy that tunnels instead fails.
     pub fn intercepted_as(rig: &Rig, proxy: &Server, name: &str) -> Result<Self> {
         Self::secure(Hop::Connect(proxy.address), rig, name, &rig.pki.ca_cert, Version::Http1)
+    }
+
+    /// The same, asked for in SOCKS5.
+    pub fn socks(rig: &Rig, proxy: &Server) -> Result<Self> {
+        Self::secure(
+            Hop::Socks(proxy.address, rig.origin.tls.port()),
+            rig,
+            ORIGIN_NAME,
+            &rig.pki.ca_cert,
+            Version::Http1,
+        )
+    }
+
+    /// The same at a transparent `port`. Nothing redirects here, so `Host` gives the origin's port.
+    pub fn transparent(rig: &Rig, port: SocketAddr) -> Result<Self> {
+        Self::secure(Hop::Origin(port), rig, ORIGIN_NAME, &rig.pki.ca_cert, Version::Http1)
     }
 
     /// HTTP/2 that `proxy` reads. Neither the client nor the origin settles for another version.
@@ -120,7 +138,9 @@ impl Route {
 
     /// The first half of [`Self::open`]: TCP.
     pub async fn dial(&self) -> Result<TcpStream> {
-        let (Hop::Origin(address) | Hop::Forward(address) | Hop::Connect(address)) = self.hop else {
+        let (Hop::Origin(address) | Hop::Forward(address) | Hop::Connect(address) | Hop::Socks(address, _)) =
+            self.hop
+        else {
             bail!("a carrier dials for itself");
         };
         let tcp = step("dialling", TcpStream::connect(address)).await?;
@@ -156,6 +176,9 @@ impl Route {
         if let Hop::Connect(_) = self.hop {
             step("CONNECT", http1::request_tunnel(&mut tcp, &self.target)).await?;
         }
+        if let Hop::Socks(_, port) = self.hop {
+            step("SOCKS5", socks::request_tunnel(&mut tcp, ORIGIN_NAME, port)).await?;
+        }
         let Some((connector, name)) = &self.tls else { return Ok(Box::new(tcp)) };
         let stream = step("TLS handshake", connector.connect(name.clone(), tcp)).await?;
         if let Version::Http2 = self.version {
@@ -169,7 +192,7 @@ impl Route {
         let Self { hop, target, .. } = self;
         let uri = match hop {
             Hop::Forward(_) => format!("http://{target}/{path}"),
-            Hop::Origin(_) | Hop::Connect(_) | Hop::Carried(..) => format!("/{path}"),
+            Hop::Origin(_) | Hop::Connect(_) | Hop::Socks(..) | Hop::Carried(..) => format!("/{path}"),
         };
         format!("GET {uri} HTTP/1.1\r\nHost: {target}\r\n\r\n")
     }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::timeout;
 
 use super::throughput::{BULK, KEPT_ALIVE};
 use crate::client::Route;
@@ -22,6 +23,7 @@ const MEMORY_MIB: f64 = 64.0;
 const SETTINGS: Filter = Filter::Settings("capture: {enabled: true, memory: 64MiB}");
 /// Runs of a load that may be needed before all that was kept has been replaced.
 const MAX_RUNS: usize = 100;
+const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Each figure is a difference between overt that captures and overt that does not.
 #[derive(Debug)]
@@ -54,7 +56,8 @@ pub async fn measure(rig: &Rig, options: &Options) -> Result<Costs> {
 }
 
 async fn take(rig: &Rig, proxies @ [bare, capturing]: [&Server; 2], duration: Duration) -> Result<Costs> {
-    let slowdown = async || KEPT_ALIVE.in_turns(rig, proxies, duration).await.map(|[off, on]| (1.0 - on / off) * 100.0);
+    let slowdown =
+        async || KEPT_ALIVE.in_turns(rig, proxies, duration).await.map(|[off, on]| (1.0 - on / off) * 100.0);
     // Large flows fill the memory, and then small ones fill the list of flows.
     for traffic in [BULK, KEPT_ALIVE] {
         let newest = ids(capturing).await?[1];
@@ -72,11 +75,19 @@ async fn take(rig: &Rig, proxies @ [bare, capturing]: [&Server; 2], duration: Du
     viewer.write_all(b"GET /fps/flows.har HTTP/1.1\r\nHost: localhost\r\n\r\n").await?;
     let stalled_slowdown_percent = slowdown().await?;
     let added_kib = capturing.usage().peak_resident_kib()? - bare.usage().peak_resident_kib()?;
-    Ok(Costs { slowdown_percent, stalled_slowdown_percent, peak_percent: added_kib / 1024.0 / MEMORY_MIB * 100.0 })
+    Ok(Costs {
+        slowdown_percent,
+        stalled_slowdown_percent,
+        peak_percent: added_kib / 1024.0 / MEMORY_MIB * 100.0,
+    })
 }
 
 /// Those of the oldest flow and the newest.
 async fn ids(overt: &Server) -> Result<[u64; 2]> {
-    let list: Value = serde_json::from_slice(&Route::management(overt).read("fps/flows?n=1").await?)?;
+    // In HTTP/1.0 the answer has no chunks, and ends with its connection.
+    let (mut stream, mut answer) = (Route::management(overt).dial().await?, String::new());
+    stream.write_all(b"GET /fps/flows?n=1 HTTP/1.0\r\nHost: localhost\r\n\r\n").await?;
+    timeout(PATIENCE, stream.read_to_string(&mut answer)).await??;
+    let list: Value = answer.split_once("\r\n\r\n").context("/fps/flows gave no answer")?.1.parse()?;
     Ok([&list["oldest"], &list["flows"][0]["id"]].map(|id| id.as_u64().unwrap_or(0)))
 }

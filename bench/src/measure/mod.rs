@@ -2,8 +2,9 @@
 //!
 //! [`comparison`] and [`solo`] list the measurements and their goals. Each entry names a method from
 //! [`throughput`], [`latency`] or [`memory`]. [`spread`], [`list`], [`elements`], [`connect_tcp`],
-//! [`detector`], [`flush`] and [`spp`] each give several figures, and so stand apart.
+//! [`capture`], [`ways_in`], [`detector`], [`flush`] and [`spp`] each give several figures, and so stand apart.
 
+pub mod capture;
 pub mod comparison;
 pub mod connect_tcp;
 pub mod detector;
@@ -16,3 +17,4 @@ pub mod solo;
 pub mod spp;
 pub mod spread;
 mod throughput;
+pub mod ways_in;

@@ -62,16 +62,8 @@ impl Traffic {
     ///
     /// The machine's speed drifts by more from one second to the next than the few percent that this can show.
     pub async fn in_turns(&self, rig: &Rig, proxies: [&Server; 2], duration: Duration) -> Result<[f64; 2]> {
-        let mut crowds = [self.crowd(rig, proxies[0]).await?, self.crowd(rig, proxies[1]).await?];
-        let before = [proxies[0].usage().cpu_seconds()?, proxies[1].usage().cpu_seconds()?];
-        let mut exchanges = [0; 2];
-        for _ in 0..duration.div_duration_f64(TURN).ceil() as u32 {
-            for (crowd, exchanges) in crowds.iter_mut().zip(&mut exchanges) {
-                *exchanges += crowd.run(TURN).await?;
-            }
-        }
-        let rate = |i: usize| per_cpu_second(exchanges[i], proxies[i].usage().cpu_seconds()? - before[i]);
-        Ok([rate(0)?, rate(1)?])
+        let crowds = [self.crowd(rig, proxies[0]).await?, self.crowd(rig, proxies[1]).await?];
+        in_turns(crowds, proxies, duration).await
     }
 
     pub async fn mib_per_cpu_second(&self, rig: &Rig, proxy: &Server, duration: Duration) -> Result<f64> {
@@ -80,8 +72,25 @@ impl Traffic {
     }
 
     pub async fn crowd(&self, rig: &Rig, proxy: &Server) -> Result<Crowd> {
-        Crowd::gather((self.route)(rig, proxy)?, self.file, self.connections, self.reuse).await
+        self.crowd_on((self.route)(rig, proxy)?).await
     }
+
+    pub async fn crowd_on(&self, route: Route) -> Result<Crowd> {
+        Crowd::gather(route, self.file, self.connections, self.reuse).await
+    }
+}
+
+/// [`Traffic::in_turns`], for crowds that may differ.
+pub async fn in_turns(mut crowds: [Crowd; 2], proxies: [&Server; 2], duration: Duration) -> Result<[f64; 2]> {
+    let before = [proxies[0].usage().cpu_seconds()?, proxies[1].usage().cpu_seconds()?];
+    let mut exchanges = [0; 2];
+    for _ in 0..duration.div_duration_f64(TURN).ceil() as u32 {
+        for (crowd, exchanges) in crowds.iter_mut().zip(&mut exchanges) {
+            *exchanges += crowd.run(TURN).await?;
+        }
+    }
+    let rate = |i: usize| per_cpu_second(exchanges[i], proxies[i].usage().cpu_seconds()? - before[i]);
+    Ok([rate(0)?, rate(1)?])
 }
 
 fn per_cpu_second(exchanges: u64, spent: f64) -> Result<f64> {

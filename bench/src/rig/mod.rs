@@ -29,7 +29,7 @@ pub use self::origin::{File, Origin, PAGE_NAME};
 pub use self::pki::{ORIGIN_NAME, Pki, WILDCARD_PARENT};
 pub(crate) use self::postgres::Postgres;
 pub use self::proxy::{Filter, Programs, Proxy};
-pub use self::server::Server;
+pub use self::server::{Server, free_addresses};
 pub use self::target::Target;
 pub use self::udp::roomy_udp_socket;
 

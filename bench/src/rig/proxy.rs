@@ -43,6 +43,8 @@ pub enum Filter<'a> {
     List(&'a Path),
     /// Removes [`SELECTOR`] from pages.
     Elements,
+    /// Whatever this YAML tells overt to.
+    Settings(&'a str),
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -102,6 +104,7 @@ impl fmt::Display for Proxy {
 fn overt(program: &Path, address: SocketAddr, home: &Path, pki: &Pki, filter: Filter) -> Result<Command> {
     let filter = match filter {
         Filter::Nothing => String::new(),
+        Filter::Settings(yaml) => yaml.to_owned(),
         Filter::List(list) => {
             fs::hard_link(list, home.join("big.txt"))?;
             "blocklist_urls: [big.txt]".to_owned()
@@ -173,7 +176,7 @@ fn mitmproxy(program: &Path, address: SocketAddr, home: &Path, pki: &Pki, filter
         Filter::Nothing => {
             command.args(["--set", "stream_large_bodies=64k"]);
         }
-        Filter::List(_) => bail!("mitmproxy is not set up to read lists"),
+        Filter::List(_) | Filter::Settings(_) => bail!("mitmproxy is not set up to read lists or settings"),
         Filter::Elements => addon::add(&mut command, home)?,
     }
     Ok(command)

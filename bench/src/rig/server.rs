@@ -89,7 +89,7 @@ impl Drop for Server {
 }
 
 /// Distinct loopback addresses that nothing listens on.
-pub(super) fn free_addresses<const N: usize>() -> Result<[SocketAddr; N]> {
+pub fn free_addresses<const N: usize>() -> Result<[SocketAddr; N]> {
     let mut addresses = [SocketAddr::from((Ipv4Addr::LOCALHOST, 0)); N];
     let mut held = Vec::new();
     for address in &mut addresses {

@@ -37,9 +37,11 @@ const CHARTS = [
 const period = /** @type {HTMLSelectElement} */ (byId("period"));
 const target = /** @type {HTMLInputElement} */ (byId("target"));
 let startedAt = "";
+/** @type {Happening[]} */
+let recentBlocks = [];
 
 /**
- * Fills an element, unless that would change nothing, or take the focus or a selection from the reader.
+ * Fills an element, unless that would change nothing, or take a selection from the reader. The focus keeps its name.
  * @param {string} id
  * @param {Node[]} content
  * @param {string} [ifEmpty]
@@ -47,10 +49,13 @@ let startedAt = "";
 function fill(id, content, ifEmpty = "Nothing yet.") {
   const [element, selection] = [byId(id), getSelection()];
   const isSelected = selection && !selection.isCollapsed && element.contains(selection.anchorNode);
-  if (isSelected || element.querySelector(":focus-visible")) return;
+  if (isSelected) return;
   const wanted = content.length ? content : [make("p", "quiet", ifEmpty)];
   const isSame = wanted.length === element.childNodes.length && wanted.every((node, at) => node.isEqualNode(element.childNodes[at]));
-  if (!isSame) element.replaceChildren(...wanted);
+  if (isSame) return;
+  const focused = element.querySelector("button:focus")?.textContent;
+  element.replaceChildren(...wanted);
+  [...element.querySelectorAll("button")].find((button) => button.textContent === focused)?.focus({ preventScroll: true });
 }
 
 /**
@@ -75,6 +80,11 @@ async function explain() {
     const words = { block: ["bad", "Blocked"], intercept: ["accent", "Intercepted"], tunnel: ["good", "Passed on unread"] };
     const [tone, word] = words[action] ?? ["good", "Forwarded"];
     byId("answer").replaceChildren(make("span", `status ${tone}`, word), `: ${why}`);
+    // A name that is not blocked itself may have URLs that are.
+    const met = recentBlocks.filter(({ domain }) => action !== "block" && domain === target.value.trim().toLowerCase());
+    for (const detail of new Set(met.map((block) => block.detail))) {
+      byId("answer").append("\n", make("span", "status bad", "Some of its URLs were blocked"), `: ${detail}`);
+    }
   } catch (error) {
     byId("answer").replaceChildren(make("span", "status unsure", reason(error)));
   }
@@ -109,7 +119,7 @@ async function showActivity() {
     const { samples, connections, errors, blocks, started_at } = await get("activity");
     // After a restart, the settings and the numbers of flows are not the same.
     if (startedAt && startedAt !== started_at) return location.reload();
-    startedAt = started_at;
+    [startedAt, recentBlocks] = [started_at, blocks];
     byId("charts").replaceChildren(...CHARTS.map((chart) => draw(chart, samples)));
     fill("error-list", errors.map(trouble), "None since the proxy started.");
     const blocked = (/** @type {Happening} */ block) =>

@@ -70,13 +70,13 @@ function bytesOf({ text, base64 }) {
 }
 
 /**
- * The body as text, if it is UTF-8 or its type names another charset.
+ * The body as text, if it is UTF-8 or its type says that it is text.
  * @param {Body} body
  * @param {string} type
  * @returns {string | undefined}
  */
 function textOf(body, type) {
-  const charset = /charset="?([\w-]+)/.exec(type)?.[1] ?? (type.startsWith("text/") ? "latin1" : "");
+  const charset = /charset="?([\w-]+)/.exec(type)?.[1] ?? (/^text\/|json|xml|script|urlencoded/.test(type) ? "utf-8" : "");
   try {
     return body.text ?? (body.decoded && charset ? new TextDecoder(charset).decode(bytesOf(body)) : undefined);
   } catch {
@@ -106,7 +106,9 @@ function content({ headers, body }) {
   const type = headers.find(({ name }) => name.toLowerCase() === "content-type")?.value.toLowerCase() ?? "";
   const [mediaType, text] = [type.split(";")[0].trim(), textOf(body, type)];
   if (RASTER.test(mediaType) && body.base64 && body.decoded) {
-    return Object.assign(make("img", "captured"), { alt: "The body", src: `data:${mediaType};base64,${body.base64}` });
+    const image = Object.assign(make("img", "captured"), { alt: "The body", src: `data:${mediaType};base64,${body.base64}` });
+    image.addEventListener("error", () => image.replaceWith(make("pre", "", hexDump(bytesOf(body)))));
+    return image;
   }
   if (text === undefined) return make("pre", "", hexDump(bytesOf(body)));
   if (text.length > MAX_TEXT) return make("pre", "theirs", `${text.slice(0, MAX_TEXT)}…`);
@@ -116,7 +118,7 @@ function content({ headers, body }) {
 /** @param {Body} body */
 function save(body) {
   const href = URL.createObjectURL(new Blob([bytesOf(body)], { type: "application/octet-stream" }));
-  Object.assign(make("a", ""), { href, download: "body" }).click();
+  Object.assign(make("a", ""), { href, download: `${tab.toLowerCase()}-body` }).click();
   URL.revokeObjectURL(href);
 }
 

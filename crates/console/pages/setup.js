@@ -18,6 +18,11 @@ const SYSTEMS = [
 const VERDICTS = {
   testing: ["", "Testing…", "This takes a few seconds at most."],
   direct: ["unsure", "Not using the proxy yet", "This browser does not reach the proxy. Go back to step 1."],
+  anonymous: [
+    "unsure",
+    "Not using the proxy, or not logged in",
+    "If step 1 is done, log in: a browser asks for the password only when it opens a page. If it does not ask, go back to step 1.",
+  ],
   distrusted: [
     "unsure",
     "The certificate is not trusted yet",
@@ -54,8 +59,9 @@ async function test() {
   show(VERDICTS.testing);
   const hasCa = !byId("ca").hidden;
   const [isProxied, isTrusted] = await Promise.all([loads("http"), hasCa && loads("https")]);
+  byId("log-in").hidden = isProxied || isTrusted || byId("login").hidden;
   if (isTrusted) show(VERDICTS.trusted);
-  else if (!isProxied) show(VERDICTS.direct);
+  else if (!isProxied) show(byId("login").hidden ? VERDICTS.direct : VERDICTS.anonymous);
   else show(hasCa ? VERDICTS.distrusted : VERDICTS.proxied);
 }
 
@@ -64,6 +70,7 @@ if (system) {
   byId(system[0]).setAttribute("open", "");
   byId("systems").prepend(byId(system[0]));
 }
+byId("log-in").setAttribute("href", `http://overt.test${location.pathname}`);
 byId("again").addEventListener("click", test);
 // People come back from their system's settings.
 document.addEventListener("visibilitychange", () => document.hidden || test());

@@ -4,6 +4,7 @@
 
 mod about;
 mod activity;
+mod desk;
 mod device;
 mod flows;
 mod gate;

@@ -19,6 +19,7 @@ use overt_proxy::{Content, LiveSetup, Management, Monitor, Stats};
 use tower_service::Service;
 
 use crate::activity::{self, History};
+use crate::flows::Flows;
 use crate::gate::{self, Gate};
 use crate::settings::{Dashboard, Routes};
 use crate::{about, device, flows, metrics, pages, stats};
@@ -47,6 +48,7 @@ pub(crate) struct Own {
     pub(crate) started: Instant,
     pub(crate) started_at: SystemTime,
     pub(crate) history: History,
+    pub(crate) flows: Option<Flows>,
 }
 
 /// The state of every route.
@@ -114,6 +116,7 @@ impl Console {
             prefix,
             started: Instant::now(),
             started_at: SystemTime::now(),
+            flows: sources.flows.clone().map(Flows::new),
             history: History::default(),
         };
         let shared = Shared { sources: sources.into(), own: own.into() };

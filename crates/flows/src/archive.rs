@@ -16,6 +16,9 @@ use crate::{Capture, Flow, Summary};
 
 /// The list takes one part in this many of the memory, which suits flows of about 1 KiB.
 const LIST_SHARE: usize = 8;
+/// Reading flows out takes this many times the greatest body, but at most one part in [`VIEWERS_SHARE`].
+const VIEWERS_BODIES: usize = 16;
+const VIEWERS_SHARE: usize = 4;
 /// A body takes at most one part in this many of the ring, or its flow would overwrite itself.
 const BODY_SHARE: usize = 3;
 /// Entries that a search passes over before it lets go of the lock.
@@ -26,6 +29,7 @@ pub struct Archive {
     state: Mutex<State>,
     pub(crate) keeps_secrets: bool,
     pub(crate) body_limit: usize,
+    viewers_memory: usize,
 }
 
 struct State {
@@ -106,14 +110,23 @@ impl Archive {
     /// Sets all of the memory aside, though the system gives it only as it is used.
     pub fn new(settings: &Capture) -> Result<Self, TryReserveError> {
         let list = settings.memory.0 / LIST_SHARE;
-        let (max_entries, size) = ((list / size_of::<Entry>()).max(1), settings.memory.0 - list);
+        let viewers_memory =
+            settings.body.0.saturating_mul(VIEWERS_BODIES).min(settings.memory.0 / VIEWERS_SHARE);
+        let (max_entries, size) =
+            ((list / size_of::<Entry>()).max(1), settings.memory.0 - list - viewers_memory);
         let mut entries = VecDeque::new();
         entries.try_reserve_exact(max_entries)?;
         Ok(Self {
             state: State { ring: Ring::new(size)?, entries, max_entries, first_id: 1, revision: 0 }.into(),
+            viewers_memory,
             keeps_secrets: settings.secrets,
             body_limit: settings.body.0.min(size / BODY_SHARE),
         })
+    }
+
+    /// The part of the memory that is left for those who read flows out.
+    pub fn viewers_memory(&self) -> usize {
+        self.viewers_memory
     }
 
     /// What it holds now.
@@ -220,6 +233,11 @@ pub(crate) struct Pen<'a> {
 }
 
 impl Pen<'_> {
+    /// Whether more of `part` would lie right behind the last of it, and so cost nothing but itself.
+    pub(crate) fn is_at_end(&self, part: Part) -> bool {
+        self.parts[part as usize] == self.ring.end()
+    }
+
     pub(crate) fn append<'b>(&mut self, part: Part, bytes: impl IntoIterator<Item = &'b [u8]>) {
         self.ring.append(&mut self.parts[part as usize], bytes);
     }

@@ -10,7 +10,7 @@ use crate::Flow;
 use crate::recording::MASK;
 
 /// Half of the most that Linux takes as one argument.
-const MAX_ARGUMENT: usize = 64 << 10;
+const MAX_BODY: usize = 64 << 10;
 
 pub(crate) fn line(Flow { summary, request, .. }: &Flow) -> String {
     let mut words = vec!["curl --globoff --path-as-is".into(), word(&summary.raw_url)];
@@ -40,10 +40,10 @@ pub(crate) fn line(Flow { summary, request, .. }: &Flow) -> String {
     }
 
     let body = &request.body;
-    if request.is_cut {
+    if request.is_cut || body.len() > MAX_BODY {
         // Part of a body must not be sent as the whole, so curl is left to ask for the file.
         words.push("--data-binary @request-body".into());
-    } else if has_body && is_printable(body) && body.len() <= MAX_ARGUMENT {
+    } else if has_body && is_printable(body) {
         words.push(format!("--data-raw {}", word(body)));
     } else if has_body {
         words.insert(0, format!("{} |", printf(body)));

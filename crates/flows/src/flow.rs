@@ -10,6 +10,9 @@ use percent_encoding::percent_encode_byte;
 
 use crate::archive::{Facts, Part};
 
+/// The control characters that even a short text may have.
+const FEW_CONTROLS: usize = 256;
+
 /// What a list shows of a flow.
 pub struct Summary {
     /// Flows are numbered from 1, in the order in which they began.
@@ -17,7 +20,7 @@ pub struct Summary {
     pub(crate) facts: Facts,
     pub(crate) method: String,
     pub(crate) raw_url: Vec<u8>,
-    /// With control characters, and bytes that are not UTF-8, in percent form.
+    /// With control characters, those that turn text round, and bytes that are not UTF-8, in percent form.
     pub(crate) url: String,
     pub(crate) media_type: String,
     pub(crate) error: Option<String>,
@@ -30,7 +33,7 @@ impl Summary {
         let mut url = String::with_capacity(raw_url.len());
         for chunk in raw_url.utf8_chunks() {
             for c in chunk.valid().chars() {
-                match c.is_control() {
+                match c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
                     true => url.extend(c.encode_utf8(&mut [0; 4]).bytes().map(percent_encode_byte)),
                     false => url.push(c),
                 }
@@ -165,7 +168,12 @@ impl Content<'_> {
             }
             whole => whole,
         };
-        whole.ok().filter(|text| !self.is_coded && !text.contains('\0'))
+        // JSON takes six bytes for each of these.
+        let controls =
+            self.bytes.iter().filter(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace()).count();
+        whole.ok().filter(|text| {
+            !self.is_coded && !text.contains('\0') && controls <= FEW_CONTROLS + text.len() / 16
+        })
     }
 }
 

@@ -10,8 +10,6 @@ use crate::flow::{Content, Message, text};
 use crate::json::{milliseconds, pairs};
 use crate::recording::MASK;
 
-/// What follows the entries.
-pub const CLOSING: &str = "]}}";
 /// HAR's value for a size that is not known.
 const UNKNOWN: i64 = -1;
 
@@ -21,6 +19,11 @@ pub fn opening(version: &str) -> String {
         r#"{{"log":{{"version":"1.2","creator":{},"entries":["#,
         json!({"name": "overt", "version": version})
     )
+}
+
+/// What follows the entries.
+pub fn closing(comment: Option<String>) -> String {
+    comment.map_or("]}}".into(), |comment| format!(r#"],"comment":{}}}}}"#, Value::from(comment)))
 }
 
 /// One entry. A flow that has no response has the status 0, as in browsers' own files.
@@ -54,7 +57,6 @@ pub fn entry(flow: &Flow) -> Value {
             "httpVersion": summary.version(),
             "cookies": cookies(set_cookies),
             "headers": pairs(&response.fields),
-            "content": content(response),
             "redirectURL": text(response.fields.named("Location").unwrap_or_default()),
             "headersSize": UNKNOWN,
             "bodySize": response.size,
@@ -62,6 +64,8 @@ pub fn entry(flow: &Flow) -> Value {
         "cache": {},
         "timings": {"send": send, "wait": wait, "receive": receive},
     });
+    // The macro would copy it.
+    entry["response"]["content"] = content(response);
     if request.size > 0 {
         // HAR has no way to say that a request's text is base64, and a field of one's own begins with a `_`.
         entry["request"]["postData"] = body(request, &request.content(), "_encoding");

@@ -48,7 +48,12 @@ fn message(message: &Message) -> Value {
         Some(text) => body["text"] = text.into(),
         None => body["base64"] = BASE64_STANDARD.encode(&content.bytes).into(),
     }
-    json!({"headers": pairs(&message.fields), "body": body, "trailers": pairs(&message.trailers)})
+    // The macro would copy the body.
+    Value::from_iter([
+        ("headers", pairs(&message.fields)),
+        ("body", body),
+        ("trailers", pairs(&message.trailers)),
+    ])
 }
 
 pub(crate) fn pairs(fields: &Fields) -> Value {

@@ -20,19 +20,19 @@ const STAND_INS: (Ipv4Addr, Ipv6Addr) =
 const FIRST_PORT: u16 = 0xc000;
 
 /// Adds `flow` to `file`.
-pub fn write(file: &mut Pcapng, flow: &Flow) -> Result<(), Error> {
+pub fn write(file: &mut Pcapng, flow: Flow) -> Result<(), Error> {
     let (summary, facts) = (&flow.summary, &flow.summary.facts);
     let (Some(url), Ok(method)) = (AbsoluteTarget::parse(&summary.raw_url), summary.method.parse()) else {
         return Ok(());
     };
     let (mut request, mut response) = (Vec::new(), Vec::new());
-    let (fields, body) = framed(&flow.request, flow.request.size > 0 || flow.request.is_cut);
+    let (fields, body) = framed(flow.request.size > 0 || flow.request.is_cut, flow.request);
     let target = if url.rest.is_empty() { b"*".into() } else { url.rest.into() };
     write_request(&RequestHead { method, target, fields, length: Length::None }, &mut request);
     request.extend(body);
     if let Some(status) = facts.status {
         let (fields, body) =
-            framed(&flow.response, summary.method != "HEAD" && ResponseHead::may_have_body(status));
+            framed(summary.method != "HEAD" && ResponseHead::may_have_body(status), flow.response);
         write_response(
             &ResponseHead { reason: Some(flow.reason.clone()), fields, ..ResponseHead::new(status, 0) },
             &mut response,
@@ -64,17 +64,19 @@ pub fn write(file: &mut Pcapng, flow: &Flow) -> Result<(), Error> {
 }
 
 /// Fields and a body that agree with each other, whatever was kept and whichever version carried it.
-fn framed(message: &Message, has_body: bool) -> (Fields, Vec<u8>) {
-    let (mut fields, mut body) = (message.fields.clone(), message.body.clone());
+fn framed(has_body: bool, message: Message) -> (Fields, Vec<u8>) {
+    let mut fields = message.fields.clone();
     if !has_body {
         return (fields, Vec::new());
     }
-    if message.is_cut {
+    let body = if message.is_cut {
         // Wireshark cannot decode part of a body.
-        body = message.content().bytes.into();
         fields.remove(Known::ContentEncoding);
         fields.push("X-Overt-Truncated", format!("{} of {} bytes", message.body.len(), message.size));
-    }
+        message.content().bytes.into()
+    } else {
+        message.body
+    };
     if !fields.has(Known::TransferEncoding) && message.trailers.size() == 0 {
         fields.set(Known::ContentLength.name(), body.len().to_string());
         return (fields, body);

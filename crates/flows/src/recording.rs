@@ -14,8 +14,10 @@ use crate::archive::{Facts, Part, Pen};
 
 pub(crate) const MASK: &[u8] = b"********";
 const SECRETS: [&str; 4] = ["Authorization", "Cookie", "Proxy-Authorization", "Set-Cookie"];
-/// A body is cut after this many pieces, since each has a cost of its own to keep and to read.
-const MAX_PIECES: usize = 1 << 15;
+/// A piece of a body that other flows come between costs 16 bytes more. So a body may have one for each so many
+/// bytes of its limit, and a few besides, and is then cut.
+const BYTES_PER_PIECE: usize = 64;
+const SPARE_PIECES: usize = 64;
 /// Longer than any registered type.
 const MAX_MEDIA_TYPE: usize = 128;
 
@@ -102,7 +104,9 @@ impl<'a> Recording<'a> {
                 let size = &mut pen.facts.sizes[side as usize];
                 let room = (self.archive.body_limit as u64).saturating_sub(*size) as usize;
                 *size += data.len() as u64;
-                if room > 0 && self.pieces[side as usize].fetch_add(1, Relaxed) < MAX_PIECES {
+                let pieces = self.pieces[side as usize]
+                    .fetch_add(usize::from(room > 0 && !pen.is_at_end(body)), Relaxed);
+                if room > 0 && pieces < SPARE_PIECES + self.archive.body_limit / BYTES_PER_PIECE {
                     pen.append(body, data.chunks(room).take(1));
                 }
             }
@@ -149,7 +153,7 @@ fn line(site: Site<'_>, request: &RequestHead) -> Vec<u8> {
     line
 }
 
-/// A secret is masked here, so that no view can show it and no dump of memory holds it for long.
+/// A secret is masked here, so that no view can show it.
 fn write_fields(archive: &Archive, pen: &mut Pen<'_>, part: Part, fields: &Fields) {
     let is_secret = |name: &[u8]| SECRETS.iter().any(|secret| name.eq_ignore_ascii_case(secret.as_bytes()));
     let lines = fields.iter().flat_map(|(name, value)| {

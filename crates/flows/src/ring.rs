@@ -3,6 +3,7 @@
 //! What is written at different times can form a chain: each piece ends in its length and the place of the one before.
 
 use std::collections::TryReserveError;
+use std::ops::Range;
 
 const WORD: usize = size_of::<u64>();
 
@@ -19,7 +20,7 @@ pub(crate) struct Ring {
 
 impl Ring {
     pub(crate) fn new(size: usize) -> Result<Self, TryReserveError> {
-        let (mut bytes, size) = (Vec::new(), size.max(1));
+        let (mut bytes, size) = (Vec::new(), size.max(2 * WORD));
         bytes.try_reserve_exact(size)?;
         Ok(Self { bytes, size, end: 0 })
     }
@@ -38,11 +39,16 @@ impl Ring {
         self.end - start.0
     }
 
-    /// Adds one piece, made of `parts`, to `chain`.
+    /// Adds `parts` to `chain`, as a new piece unless its last one can simply grow.
     pub(crate) fn append<'a>(&mut self, chain: &mut Place, parts: impl IntoIterator<Item = &'a [u8]>) {
-        let start = self.end;
+        let (mut start, mut previous) = (self.end, *chain);
+        if *chain == self.end() && *chain != Place::default() {
+            let piece;
+            (piece, previous) = self.last_piece(*chain);
+            (start, self.end) = (piece.start, piece.end);
+        }
         parts.into_iter().for_each(|part| self.push(part));
-        self.push([(self.end - start).to_ne_bytes(), chain.0.to_ne_bytes()].as_flattened());
+        self.push([(self.end - start).to_ne_bytes(), previous.0.to_ne_bytes()].as_flattened());
         *chain = self.end();
     }
 
@@ -50,11 +56,9 @@ impl Ring {
     pub(crate) fn read(&self, mut chain: Place) -> Vec<u8> {
         let mut pieces = Vec::new();
         while chain != Place::default() {
-            let (mut words, end) = ([[0; WORD]; 2], chain.0 - 2 * WORD as u64);
-            self.copy(end, words.as_flattened_mut());
-            let [length, previous] = words.map(u64::from_ne_bytes);
-            pieces.push((end - length, length as usize));
-            chain = Place(previous);
+            let piece;
+            (piece, chain) = self.last_piece(chain);
+            pieces.push((piece.start, (piece.end - piece.start) as usize));
         }
         let (mut bytes, mut filled) = (vec![0; pieces.iter().map(|(_, length)| length).sum()], 0);
         for (start, length) in pieces.into_iter().rev() {
@@ -64,15 +68,21 @@ impl Ring {
         bytes
     }
 
+    /// Also returns the rest of the chain.
+    fn last_piece(&self, chain: Place) -> (Range<u64>, Place) {
+        let (mut words, end) = ([[0; WORD]; 2], chain.0 - 2 * WORD as u64);
+        self.copy(end, words.as_flattened_mut());
+        let [length, previous] = words.map(u64::from_ne_bytes);
+        (end - length..end, Place(previous))
+    }
+
     fn push(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             let at = (self.end % self.size as u64) as usize;
             let (now, rest) = bytes.split_at(bytes.len().min(self.size - at));
-            if at == self.bytes.len() {
-                self.bytes.extend_from_slice(now);
-            } else {
-                self.bytes[at..][..now.len()].copy_from_slice(now);
-            }
+            let (old, new) = now.split_at(now.len().min(self.bytes.len() - at));
+            self.bytes[at..][..old.len()].copy_from_slice(old);
+            self.bytes.extend_from_slice(new);
             (self.end, bytes) = (self.end + now.len() as u64, rest);
         }
     }
@@ -108,7 +118,7 @@ mod tests {
                         prop_assert_eq!(&ring.read(*chain), all);
                     }
                 }
-                prop_assert!(ring.bytes.capacity() <= size.max(1));
+                prop_assert!(ring.bytes.capacity() <= size.max(2 * WORD));
             }
         }
     }

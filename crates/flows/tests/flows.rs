@@ -86,6 +86,20 @@ fn a_body_is_cut_at_the_limit_as_sent_and_as_decoded() {
 }
 
 #[test]
+fn a_trickle_is_kept_whole_and_cannot_crowd_its_own_flow_out() {
+    let archive = archive(1 << 20, 64 << 10);
+    let recording = begin(&archive, "GET", b"/", Fields::default(), b"");
+    recording.response(&ResponseHead::new(StatusCode::OK, 0));
+    let body = |side: &str| json::flow(&archive.get(1).unwrap())[side]["body"]["size"].as_u64().unwrap();
+    (0..60_000).for_each(|_| recording.frame(Side::Response, &Frame::Data(b"a")));
+    assert_eq!(body("response"), 60_000);
+    for side in [Side::Request, Side::Response].repeat(60_000) {
+        recording.frame(side, &Frame::Data(b"a"));
+    }
+    assert!((1000..60_000).contains(&body("request")));
+}
+
+#[test]
 fn a_search_gives_what_has_changed_and_has_the_text() {
     let archive = archive(1 << 20, 99);
     let open = begin(&archive, "GET", b"/Open", Fields::default(), b"");

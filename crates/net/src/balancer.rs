@@ -7,6 +7,11 @@ use proxy_header::{Error, ParseConfig, ProxyHeader};
 
 use crate::Reader;
 
+const V1: &[u8] = b"PROXY ";
+const V2: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
+const V2_LOCAL: u8 = 0x20;
+const MAX_V1: usize = 107;
+
 /// The connection between a client and a balancer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Balanced {
@@ -24,8 +29,26 @@ impl Balanced {
         reader.parse(Self::parse).await
     }
 
+    /// Whether `bytes` begin as a header does, or nothing while they are too few to tell.
+    pub fn begins(bytes: &[u8]) -> Option<bool> {
+        let begins = [V1, V2].iter().any(|signature| bytes.starts_with(signature));
+        (begins || ![V1, V2].iter().any(|signature| signature.starts_with(bytes))).then_some(begins)
+    }
+
     /// The header at the front of `bytes` and its size, or nothing until it is whole.
     pub fn parse(bytes: &[u8]) -> io::Result<Option<(Option<Self>, usize)>> {
+        let invalid =
+            || io::Error::new(ErrorKind::InvalidData, "it does not begin with a valid PROXY header");
+        // The library looks at the family of a LOCAL header, which is to be ignored, and holds a line to no length.
+        let bytes = match (Self::begins(bytes), bytes.strip_prefix(V2)) {
+            (Some(false), _) => return Err(invalid()),
+            (_, Some([V2_LOCAL, _, high, low, rest @ ..])) => {
+                let length = u16::from_be_bytes([*high, *low]).into();
+                return Ok(rest.get(length..).map(|after| (None, bytes.len() - after.len())));
+            }
+            (_, Some(_)) => bytes,
+            (_, None) => &bytes[..bytes.len().min(MAX_V1)],
+        };
         let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
         match ProxyHeader::parse(bytes, ParseConfig { include_tlvs: false, allow_v1: true, allow_v2: true }) {
             Ok((header, size)) => {
@@ -36,9 +59,7 @@ impl Balanced {
                 )))
             }
             Err(Error::BufferTooShort) => Ok(None),
-            Err(_) => {
-                Err(io::Error::new(ErrorKind::InvalidData, "it does not begin with a valid PROXY header"))
-            }
+            Err(_) => Err(invalid()),
         }
     }
 }
@@ -49,8 +70,6 @@ mod tests {
 
     use super::*;
 
-    const V2: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
-
     fn samples() -> Vec<(Vec<u8>, Option<&'static str>)> {
         let v4 = [192, 0, 2, 1, 192, 0, 2, 2, 0, 7, 0, 80];
         vec![
@@ -60,8 +79,16 @@ mod tests {
             (b"PROXY UNKNOWN\r\n".into(), None),
             ([V2, b"\x21\x11\0\x10", &v4, b"\x04\0\x01x"].concat(), Some("192.0.2.1:7")),
             ([V2, b"\x20\x11\0\x0c", &v4].concat(), None),
-            ([V2, b"\x20\0\0\0"].concat(), None),
+            ([V2, b"\x20\x11\0\0"].concat(), None),
         ]
+    }
+
+    #[test]
+    fn a_line_must_begin_as_one_and_end_in_time() {
+        let long = format!("PROXY UNKNOWN{}\r\n", " ".repeat(MAX_V1));
+        for wrong in ["G", "PROXYxTCP4 192.0.2.1 192.0.2.2 7 80\r\n", &long] {
+            assert!(Balanced::parse(wrong.as_bytes()).is_err(), "{wrong}");
+        }
     }
 
     proptest! {

@@ -14,6 +14,7 @@ use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use pcap_file::pcapng::PcapNgWriter;
 use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
 use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
+use pcap_file::pcapng::blocks::interface_statistics::{InterfaceStatisticsBlock, InterfaceStatisticsOption};
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 
 /// Half of the window, so that no packet fills it.
@@ -121,9 +122,16 @@ impl Pcapng {
         Ok(())
     }
 
-    /// What has been written since this was last called.
-    pub fn take(&mut self) -> Vec<u8> {
-        std::mem::take(self.file.get_mut())
+    /// Adds a comment on the whole capture.
+    pub fn note(&mut self, comment: &str) -> Result<(), Error> {
+        let options = vec![InterfaceStatisticsOption::Common(CommonOption::Comment(comment.into()))];
+        let block = InterfaceStatisticsBlock { interface_id: 0, timestamp: Duration::ZERO, options };
+        self.file.write_pcapng_block(block).map(drop).map_err(Error::of)
+    }
+
+    /// Moves what has been written so far to the end of `out`.
+    pub fn drain_into(&mut self, out: &mut Vec<u8>) {
+        out.extend(std::mem::take(self.file.get_mut()));
     }
 }
 

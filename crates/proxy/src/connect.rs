@@ -26,6 +26,8 @@ const SILENCE_BEFORE_DIAL: Duration = Duration::from_millis(250);
 pub(crate) struct Granted {
     route: Route,
     plan: Plan,
+    /// Whether nothing has said which port is meant, so that the `Host` of an intercepted request may.
+    pub(crate) is_port_guessed: bool,
 }
 
 enum Plan {
@@ -43,6 +45,7 @@ pub(crate) struct Intercepted {
     pub(crate) route: Route,
     /// A connection to the target that was dialled early, and is still unused.
     pub(crate) dialled: Option<Stream>,
+    pub(crate) is_port_guessed: bool,
 }
 
 /// Targets that no list blocks, and that the guard is not known to refuse. There is at least one.
@@ -121,7 +124,11 @@ impl Cleared {
             Some(origin) if decision.action != Action::Intercept => Plan::Tunnel(origin),
             origin => Plan::Intercept(origin),
         };
-        Ok(Granted { route: Route { client: client.address, user, target, verified_name: None }, plan })
+        Ok(Granted {
+            route: Route { client: client.address, user, target, verified_name: None },
+            plan,
+            is_port_guessed: false,
+        })
     }
 }
 
@@ -150,7 +157,7 @@ pub(crate) async fn serve(
     mut stream: Stream,
     granted: Granted,
 ) -> Option<Intercepted> {
-    let Granted { mut route, plan } = granted;
+    let Granted { mut route, plan, is_port_guessed } = granted;
     let (client, target) = (session.client, &route.target);
     let (verdict, mut dialled) = match plan {
         Plan::Tunnel(origin) => (Verdict::Relay, Some(origin)),
@@ -165,10 +172,10 @@ pub(crate) async fn serve(
                 handshake(session, stream, &hello, &name, deadline).await?;
             route.verified_name = Some(name);
             dialled.iter_mut().for_each(|origin| origin.writer().reset_on_drop(false));
-            return Some(Intercepted { stream, is_http2, route, dialled });
+            return Some(Intercepted { stream, is_http2, route, dialled, is_port_guessed });
         }
         Verdict::Relay if is_reserved(&target.host) => {
-            return Some(Intercepted { stream, is_http2: false, route, dialled });
+            return Some(Intercepted { stream, is_http2: false, route, dialled, is_port_guessed });
         }
         Verdict::Relay => relay(session, stream, target, dialled).await,
         Verdict::Blocked(name) => client.count_request(&name, false),

@@ -11,6 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use crate::front::hellos::Hellos;
 use crate::front::{self, Door, Tunnel, socks, transparent};
 use crate::refusal::Refusal;
 use crate::session::{Client, Session, Traffic};
@@ -28,11 +29,17 @@ pub(crate) struct Entrance {
     pub(crate) proxy: Proxy,
     pub(crate) stop: CancellationToken,
     refusing: Semaphore,
+    hellos: Hellos,
 }
 
 impl Entrance {
     pub(crate) fn new(proxy: Proxy) -> Self {
-        Self { proxy, stop: CancellationToken::new(), refusing: Semaphore::new(MAX_REFUSING) }
+        Self {
+            proxy,
+            stop: CancellationToken::new(),
+            refusing: Semaphore::new(MAX_REFUSING),
+            hellos: Hellos::default(),
+        }
     }
 
     /// Each stage is boxed, so that an idle connection holds the state of its own stage alone.
@@ -48,6 +55,7 @@ impl Entrance {
         let Some(seat) = self.seat(client) else { return };
         let _open = (seat.is_ok() && !client.is_balancer).then(|| client.count_connection());
         let session = &mut Session::new(client);
+        let _hello;
         let tunnel = match port {
             Port::Plain => Box::pin(plain(session, stream, &seat)).await,
             Port::Secure(tls) => Box::pin(secure(session, stream, &seat, &tls, is_balanced)).await,
@@ -57,7 +65,12 @@ impl Entrance {
                     Err((refusal, _)) => Box::pin(http1::turn_away(session, stream, refusal.clone())).await,
                 };
             }
-            Port::RedirectedTls if seat.is_ok() => Box::pin(transparent::open_tls(session, stream)).await,
+            Port::RedirectedTls if seat.is_ok() => {
+                let opened = Box::pin(transparent::open_tls(session, stream, &self.hellos)).await;
+                let tunnel;
+                (tunnel, _hello) = opened.unzip();
+                tunnel
+            }
             Port::RedirectedTls => None,
         };
         if let Some((stream, tunnel)) = tunnel {
@@ -113,7 +126,8 @@ impl Entrance {
 /// The client that a balancer names.
 async fn read_header<'a>(balancer: Client<'a>, stream: &mut Stream) -> Option<Client<'a>> {
     let mut reader = stream.reader();
-    let read = timeout(balancer.proxy.timeouts.read_header.0, Balanced::read(&mut reader)).await;
+    let reading = timeout(balancer.proxy.timeouts.read_header.0, Balanced::read(&mut reader));
+    let read = balancer.stop.run_until_cancelled(reading).await?;
     match read.unwrap_or_else(|elapsed| Err(elapsed.into())) {
         Ok(Some(ends)) => Some(Client { address: ends.client.ip(), ..balancer }),
         Ok(None) => Some(Client { is_balancer: true, ..balancer }),

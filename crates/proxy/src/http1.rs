@@ -61,6 +61,8 @@ impl<'s, 'a> Connection<'s, 'a> {
         loop {
             let mut request =
                 self.next_request(client.proxy.timeouts.idle.0, Some(link.route().domain())).await?;
+            let corrected = link.corrected_by(&request.head);
+            let link = corrected.as_deref().unwrap_or(link);
             match own_reply(client, link.route(), &request.head, false).await {
                 Some(reply) => self.answer(&request, reply).await?,
                 None => self.forward(&mut request, link).await?,

@@ -126,6 +126,8 @@ async fn serve_stream(client: Client<'_>, stream: ClientStream, link: &Link<'_>)
         Err(error) => Some(Refusal::unreadable_request(&error).into()),
         Ok(StreamRequest { head: mut request, .. }) => {
             traffic.from_client.bytes.add(request.target.len() + request.fields.size());
+            let corrected = link.corrected_by(&request);
+            let link = corrected.as_deref().unwrap_or(link);
             let reply = own_reply(client, link.route(), &request, true).await;
             if reply.is_none() && exchange::has_connection_login(&request.fields, Known::Authorization) {
                 // Such a login takes turns on one connection, which streams do not (RFC 9113 §7).

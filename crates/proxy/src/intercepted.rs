@@ -1,12 +1,13 @@
 //! An intercepted connection, whichever version of HTTP it speaks.
 
+use overt_filter::Site;
 use overt_http::{Known, Method, RequestHead, StatusCode};
 use overt_net::Target;
 use overt_outbound::Route;
 use tokio::time::Instant;
 
 use crate::connect::Intercepted;
-use crate::exchange::Link;
+use crate::exchange::{self, Link};
 use crate::policy::is_reserved;
 use crate::refusal::{Refusal, Reply};
 use crate::session::{Client, Session};
@@ -22,9 +23,9 @@ pub(crate) struct Totals {
 
 /// Serves requests until the connection ends.
 pub(crate) async fn serve(session: &mut Session<'_>, intercepted: Intercepted) {
-    let Intercepted { stream, is_http2, route, dialled } = intercepted;
+    let Intercepted { stream, is_http2, route, dialled, is_port_guessed } = intercepted;
     let (client, began) = (session.client.address, Instant::now());
-    let link = Link::new(&session.client.proxy.outbound, route, dialled);
+    let link = Link::new(&session.client.proxy.outbound, route, dialled).with_guessed_port(is_port_guessed);
     let domain = link.route().domain();
     tracing::info!(%domain, %client, "mitm session start");
     let Totals { requests, bytes_in, bytes_out } = if is_http2 {
@@ -44,40 +45,41 @@ pub(crate) async fn own_reply(
     is_http2: bool,
 ) -> Option<Reply> {
     match check_host(client, route, request, is_http2) {
-        Err(refusal) => Some(refusal.into()),
-        Ok(()) if is_reserved(&route.target.host) => {
+        None if is_reserved(&route.target.host) => {
             Some(Box::pin(management::respond(client, request, Via::ReservedName)).await)
         }
-        Ok(()) => None,
+        refusal => refusal,
     }
 }
 
 /// Keeps a request from naming a blocked host behind an allowed one, or over HTTP/2 any other host.
-fn check_host(
-    client: Client<'_>,
-    route: &Route,
-    request: &RequestHead,
-    is_http2: bool,
-) -> Result<(), Refusal> {
+fn check_host(client: Client<'_>, route: &Route, request: &RequestHead, is_http2: bool) -> Option<Reply> {
     if request.method == Method::CONNECT {
         let cause = "CONNECT cannot pass through an intercepted connection: put its host in mitm.except";
-        return Err(Refusal::new(StatusCode::NOT_IMPLEMENTED, "http_request_error", cause));
+        return Some(Refusal::new(StatusCode::NOT_IMPLEMENTED, "http_request_error", cause).into());
     }
     let policy = &client.proxy.setup.load().policy;
     let in_target = request.absolute_target().map(|url| url.authority.as_bytes());
     for authority in request.fields.get(Known::Host).into_iter().chain(in_target) {
-        let asked = Target::parse(&String::from_utf8_lossy(authority), Some(443))
-            .map_err(|error| Refusal::bad_request(format!("the Host is not valid: {error}")))?;
+        let asked = match Target::parse(&String::from_utf8_lossy(authority), Some(443)) {
+            Ok(asked) => asked,
+            Err(error) => {
+                return Some(Refusal::bad_request(format!("the Host is not valid: {error}")).into());
+            }
+        };
         let decision = policy.request(&asked.host);
-        if decision.action == Action::Block {
-            client.enforce(&asked.host, &decision)?;
+        if decision.action == Action::Block
+            && let Err(refusal) = client.enforce(&asked.host, &decision)
+        {
+            let site = Site { host: &asked.host, port: asked.port, is_secure: true };
+            return Some(exchange::refuse(client, site, request, is_http2, refusal));
         }
         if is_http2 && !is_ours(route, &asked) && !is_reserved(&route.target.host) {
             let cause = format!("this connection is for {} alone", route.domain());
-            return Err(Refusal::new(StatusCode::MISDIRECTED_REQUEST, "http_request_error", cause));
+            return Some(Refusal::new(StatusCode::MISDIRECTED_REQUEST, "http_request_error", cause).into());
         }
     }
-    Ok(())
+    None
 }
 
 /// A connection is for the one origin that it was opened to (RFC 9113 §9.1.1).

@@ -77,6 +77,10 @@ impl Refusal {
         Self::new(StatusCode::FORBIDDEN, "http_request_denied", cause)
     }
 
+    pub(crate) fn going_round() -> Self {
+        Self::new(StatusCode::LOOP_DETECTED, "proxy_loop_detected", "its target leads back to this proxy")
+    }
+
     pub(crate) fn no_client() -> Self {
         Self::new(
             StatusCode::FORBIDDEN,

@@ -109,7 +109,7 @@ impl<'a> Client<'a> {
     /// Counts and logs a block.
     pub(crate) fn block(&self, host: &Host, reason: &dyn Display) {
         tracing::debug!(domain = %host, client = %self.address, %reason, "blocked");
-        self.proxy.monitor.blocks.note((), self.address, Some(host), reason);
+        self.proxy.monitor.blocks.note(reason.to_string(), self.address, Some(host), reason);
         self.count(Some(host), Counts { blocked: 1, ..Counts::default() });
     }
 

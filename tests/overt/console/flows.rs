@@ -66,7 +66,8 @@ fn a_flow_is_what_the_client_sent_and_what_it_got() {
 async fn http2_is_captured_and_every_coding_is_undone() {
     let proxy = capturing(json!({}));
     for coding in ["gzip", "deflate", "br", "zstd"] {
-        let origin = Origin::answering(Way::Intercepted, coded(coding, b"<p>plain"));
+        let origin =
+            Origin::answering(Way::Intercepted, coded(coding, &crate::kit::encode(coding, b"<p>plain")));
         H2Client::new(&proxy, origin.port).await.get(&format!("/{coding}")).await;
         let flow = flow(&proxy, coding);
         assert_eq!([&flow["http_version"], &flow["response"]["body"]["text"]], ["HTTP/2", "<p>plain"]);
@@ -117,7 +118,7 @@ fn a_stream_shows_as_it_goes_and_a_failure_says_why() {
 }
 
 #[test]
-fn a_viewer_that_stalls_holds_up_no_traffic_and_still_gets_a_whole_file() {
+fn a_viewer_that_stalls_holds_up_no_traffic_and_is_told_what_it_missed() {
     let body: Vec<u8> = (0..=255).cycle().take(1 << 20).collect();
     let (proxy, origin) =
         (capturing(json!({"memory": "32MiB"})), Origin::answering(Way::Plain, answer("", &body)));
@@ -128,6 +129,7 @@ fn a_viewer_that_stalls_holds_up_no_traffic_and_still_gets_a_whole_file() {
     fill();
     assert_eq!(proxy.route("/fps/flows/1").status(), 404);
     let har: Value = serde_json::from_slice(&viewer.rest().0).unwrap();
+    assert!(har["log"]["comment"].as_str().unwrap().starts_with("incomplete: "));
     assert!(
         (1..28).contains(&har["log"]["entries"].as_array().unwrap().len()),
         "it had not made it all at once"
@@ -149,4 +151,20 @@ fn a_list_can_be_cut_short_and_followed() {
     proxy.get(&origin);
     eventually("the new flow alone", || (ids(&since) == [701]).then_some(()));
     assert_eq!(proxy.route("/fps/flows?n=many").status(), 400);
+}
+
+#[test]
+fn a_blocked_request_is_a_flow_and_each_reason_is_kept() {
+    let rules = ["a", "b"].map(|name| json!({"name": name, "paths": [format!("/{name}")], "block": true}));
+    let proxy =
+        Overt::start(json!({"capture": {"enabled": true}, "blocklist": ["ads.test"], "rules": rules}));
+    for url in ["ads.test/", "b.test/a", "b.test/b"] {
+        proxy.ask(format!("GET http://{url} HTTP/1.1\r\nHost: a\r\n\r\n"));
+        let flow = flow(&proxy, url);
+        assert!(
+            flow["status"] == 403 && flow["response"]["body"]["text"].as_str().unwrap().contains("blocked"),
+            "{flow}"
+        );
+    }
+    assert_eq!(proxy.route("/fps/activity").json()["blocks"].as_array().unwrap().len(), 3);
 }

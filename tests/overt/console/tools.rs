@@ -29,7 +29,7 @@ fn with_awkward_flows() -> Overt {
         ),
         (b"GET /gif", answer("Content-Type: image/gif\r\n", GIF)),
         (b"GET /svg", answer("Content-Type: image/svg+xml\r\n", SVG)),
-        (b"GET /page", coded("gzip", b"<script>alert(1)</script><aside>ad</aside>")),
+        (b"GET /page", coded("gzip", &encode("gzip", b"<script>alert(1)</script><aside>ad</aside>"))),
         (b"GET /long", answer("Content-Encoding: gzip\r\n", &encode("gzip", &noise))),
         (b"HEAD /head", b"HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\n".into()),
         (b"GET /unchanged", b"HTTP/1.1 304 \xe9\r\n\r\n".into()),

@@ -116,3 +116,32 @@ fn balancers_must_send_one_and_nobody_else_may() {
     assert!(proxy.reload(json!({"access": {"proxy_protocol": []}})));
     assert_eq!(introduce(&proxy, request.as_bytes()).message().status(), 200);
 }
+
+#[test]
+fn a_client_cannot_send_one_through_a_tunnel_that_would_pass_for_a_balancer() {
+    let (proxy, target) = (Overt::start(json!({"access": {"proxy_protocol": ["127.0.0.1"]}})), Target::new());
+    let open = || {
+        let mut wire = proxy.dial();
+        wire.send(v1([127, 0, 0, 7])).send(format!("CONNECT {} HTTP/1.1\r\n\r\n", target.address())).head();
+        (wire, target.accept())
+    };
+    for forged in [v1([127, 0, 0, 1]), v2([127, 0, 0, 1])] {
+        let (mut wire, mut sibling) = open();
+        forged.chunks(1).for_each(|byte| _ = wire.try_send(byte));
+        assert_eq!(sibling.rest().0, b"");
+    }
+    let (mut wire, mut origin) = open();
+    origin.talks_with(&mut wire);
+    let (mut wire, mut origin) = open();
+    wire.send("PRO").finish();
+    assert_eq!(origin.rest(), (b"PRO".into(), None));
+}
+
+#[test]
+fn a_stop_does_not_wait_for_those_who_have_asked_for_nothing() {
+    let mut proxy = start(json!({"timeouts": {"shutdown": "1h", "read_header": "1h"}}));
+    let (_silent, mut greeted) = (introduce(&proxy, b""), proxy.dial());
+    greeted.send([5, 1, 0]).take(2);
+    proxy.signal(rustix::process::Signal::TERM);
+    assert!(proxy.process.exit().success());
+}

@@ -75,7 +75,7 @@ fn behind_haproxy_an_instance_is_killed_and_the_other_clients_see_no_error() {
     let balancer = SocketAddr::from(([127, 0, 0, 1], closed_port().0));
     let mut haproxy = tool(&fleet[0].folder, &format!("haproxy -db -q -f {DEPLOY}/haproxy.cfg"));
     let addresses = [("OVERT_BIND", balancer), ("OVERT_1", fleet[0].address), ("OVERT_2", fleet[1].address)];
-    haproxy.envs(addresses.map(|(key, address)| (key, address.to_string()))).env("OVERT_MAXCONN", "200");
+    haproxy.envs(addresses.map(|(key, address)| (key, address.to_string())));
     let _haproxy = Running(haproxy.spawn().unwrap());
     eventually("HAProxy", || TcpStream::connect(balancer).ok());
 

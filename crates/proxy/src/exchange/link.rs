@@ -3,6 +3,7 @@
 use std::sync::Mutex;
 
 use overt_filter::Site;
+use overt_http::{Known, RequestHead};
 use overt_net::{Stream, Target, lock};
 use overt_outbound::{Lane, OpenError, Origin, Outbound, Route};
 
@@ -10,6 +11,7 @@ pub(crate) struct Link<'a> {
     outbound: &'a Outbound,
     lane: Lane<'a>,
     own: Mutex<Own>,
+    is_port_guessed: bool,
 }
 
 /// The connections that no other client connection may have.
@@ -24,7 +26,20 @@ struct Own {
 impl<'a> Link<'a> {
     pub(crate) fn new(outbound: &'a Outbound, route: Route, dialled: Option<Stream>) -> Self {
         let own = Own { dialled: dialled.map(Box::new), private: None, is_private: false };
-        Self { outbound, lane: outbound.pool().lane(route), own: Mutex::new(own) }
+        Self { outbound, lane: outbound.pool().lane(route), own: Mutex::new(own), is_port_guessed: false }
+    }
+
+    pub(crate) fn with_guessed_port(self, is_port_guessed: bool) -> Self {
+        Self { is_port_guessed, ..self }
+    }
+
+    /// Another link for `request`, if its `Host` gives the port where this one has a guess.
+    pub(crate) fn corrected_by(&self, request: &RequestHead) -> Option<Box<Self>> {
+        let host = self.is_port_guessed.then(|| request.fields.get(Known::Host)).flatten()?;
+        let port = Target::parse(str::from_utf8(host).ok()?, None).ok()?.port;
+        let route =
+            Route { target: Target { port, host: self.route().target.host.clone() }, ..self.route().clone() };
+        (route != *self.route()).then(|| Box::new(Self::new(self.outbound, route, None)))
     }
 
     pub(crate) fn route(&self) -> &Route {

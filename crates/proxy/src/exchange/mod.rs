@@ -10,11 +10,14 @@ mod relay;
 mod response;
 mod tap;
 
+use std::time::Duration;
+
 use attempt::Attempt;
 use failure::Failure;
 pub(crate) use link::Link;
-use overt_flows::{Opening, Recording};
-use overt_http::{Known, Length, RequestBody, RequestHead, Responder};
+use overt_filter::Site;
+use overt_flows::{Opening, Recording, Side};
+use overt_http::{Frame, Known, Length, RequestBody, RequestHead, Responder};
 use overt_net::Stream;
 use overt_outbound::{OpenError, Route};
 use response::Delivered;
@@ -23,6 +26,8 @@ use tap::{TappedBody, TappedResponder};
 use tokio::time::Instant;
 use tracing::Level;
 
+use crate::Content;
+use crate::refusal::{Refusal, Reply};
 use crate::session::{Client, Session};
 
 /// Sends `request` on and answers the client, with a refusal if need be.
@@ -86,6 +91,26 @@ pub(crate) async fn run<B: RequestBody>(
         log(client, link.route(), request, &delivered, responder.began);
     }
     upgraded
+}
+
+/// The answer to a request whose host is blocked. It never gets an origin, but is seen like any other exchange.
+pub(crate) fn refuse(
+    client: Client<'_>,
+    site: Site<'_>,
+    request: &RequestHead,
+    is_http2: bool,
+    refusal: Refusal,
+) -> Reply {
+    let opening = Opening { client: client.address, is_http2, site, request };
+    let recording = client.proxy.flows.as_ref().map(|flows| Recording::new(flows, opening));
+    recording.iter().for_each(|recording| recording.fail(&refusal.cause));
+    let reply = refusal.into_reply();
+    if let (Some(recording), Content::Whole(body)) = (recording, &reply.body) {
+        recording.response(&reply.head);
+        [Frame::Data(body), Frame::End(None)].iter().for_each(|frame| recording.frame(Side::Response, frame));
+    }
+    client.proxy.monitor.exchange_ended(Some((reply.head.status, Duration::ZERO)), Duration::ZERO);
+    reply
 }
 
 fn log(client: Client<'_>, route: &Route, request: &RequestHead, delivered: &Delivered, began: Instant) {

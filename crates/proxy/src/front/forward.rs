@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use overt_filter::Site;
+use overt_http::RequestHead;
 use overt_net::{DialError, Target};
 use overt_outbound::{OpenError, Route};
 
 use super::{Ask, log_in};
-use crate::exchange::Link;
+use crate::exchange::{self, Link};
 use crate::policy::is_reserved;
 use crate::refusal::{Refusal, Reply};
 use crate::session::Client;
@@ -55,13 +57,33 @@ pub(super) async fn route<'l, 'a>(
         return Err(Box::pin(management::respond(client, ask.head, ask.door.into())).await);
     }
     let user = log_in(client, ask.proxy_authorization, Refusal::login_needed).await?;
-    client.enforce(&target.host, &proxy.setup.load().policy.request(&target.host))?;
+    if let Some(reply) = block(client, &target, ask.head, ask.pseudo.is_some()) {
+        return Err(reply);
+    }
     if is_reserved(&target.host) || (may_be_own && Box::pin(resolves_to_own(client, &target)).await) {
         let via = if is_reserved(&target.host) { Via::ReservedName } else { ask.door.into() };
         return Err(Box::pin(management::respond(client, ask.head, via)).await);
     }
 
     Ok(last.link(client, user, target))
+}
+
+/// The answer to a plain request, if its host is blocked.
+pub(super) fn block(
+    client: Client<'_>,
+    target: &Target,
+    request: &RequestHead,
+    is_http2: bool,
+) -> Option<Reply> {
+    let refusal =
+        client.enforce(&target.host, &client.proxy.setup.load().policy.request(&target.host)).err()?;
+    Some(exchange::refuse(
+        client,
+        Site { host: &target.host, port: target.port, is_secure: false },
+        request,
+        is_http2,
+        refusal,
+    ))
 }
 
 /// This takes a look-up, which is made only for a client that has logged in.

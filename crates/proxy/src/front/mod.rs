@@ -2,6 +2,7 @@
 //! overt's own routes. SOCKS5 and redirected connections are small adapters onto the same.
 
 mod forward;
+pub(crate) mod hellos;
 pub(crate) mod http1;
 pub(crate) mod http2;
 pub(crate) mod http3;

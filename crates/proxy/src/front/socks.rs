@@ -29,11 +29,11 @@ pub(crate) async fn turn_away(mut stream: Stream) {
 /// Serves the one request of a connection. If that is granted, what the client sent behind it is still in the stream.
 pub(crate) async fn serve(session: &mut Session<'_>, mut stream: Stream) -> Option<(Stream, Tunnel)> {
     let client = session.client;
-    let asked = session
-        .watchdog
-        .within(client.proxy.timeouts.read_header.0, pin!(negotiate(client, &mut stream)))
-        .await;
-    let outcome = match asked.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
+    let asked = {
+        let negotiating = pin!(client.stop.run_until_cancelled(negotiate(client, &mut stream)));
+        session.watchdog.within(client.proxy.timeouts.read_header.0, negotiating).await
+    };
+    let outcome = match asked.unwrap_or_else(|_| Some(Err(io::ErrorKind::TimedOut.into())))? {
         Ok(Some((Ok(target), user))) => grant(client, target, user).await,
         Ok(Some((Err(reply), _))) => Err(reply),
         ended => {

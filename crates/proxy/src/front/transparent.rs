@@ -1,6 +1,7 @@
 //! A client that does not know of the proxy: a router has redirected its connection here.
 
 use std::convert::Infallible;
+use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 
@@ -10,7 +11,8 @@ use overt_net::{Stream, Target};
 use overt_tls::Opening;
 
 use super::Tunnel;
-use super::forward::Last;
+use super::forward::{self, Last};
+use super::hellos::{Hellos, Seen};
 use crate::connect::{self, Dial};
 use crate::http1::{Connection, End};
 use crate::policy::is_reserved;
@@ -35,22 +37,32 @@ async fn serve_requests(
     let (client, mut last) = (connection.session.client, Last::default());
     loop {
         let mut request = connection.next_request(connection.patience(), None).await?;
-        let target =
-            admit(client, destination).and_then(|()| target_of(&mut request.head, destination, &mut last));
-        let allowed = target.and_then(|target| {
-            client
-                .enforce(&target.host, &client.proxy.setup.load().policy.request(&target.host))
-                .map(|()| target)
-        });
-        match allowed {
+        let target = admit(client, destination).and_then(|()| check_mark(client, &request.head, destination));
+        let target = target.and_then(|()| target_of(&mut request.head, destination, &mut last));
+        match target {
             Err(refusal) => connection.answer(&request, refusal.into()).await?,
             Ok(target) if is_reserved(&target.host) => {
                 let reply = Box::pin(management::respond(client, &request.head, Via::ReservedName)).await;
                 connection.answer(&request, reply).await?;
             }
-            Ok(target) => connection.forward(&mut request, last.link(client, None, target)).await?,
+            Ok(target) => match forward::block(client, &target, &request.head, false) {
+                Some(reply) => connection.answer(&request, reply).await?,
+                None => connection.forward(&mut request, last.link(client, None, target)).await?,
+            },
         }
     }
+}
+
+/// A request that overt has marked, and that nothing redirected, has come round by way of a balancer or a NAT.
+fn check_mark(
+    client: Client<'_>,
+    head: &RequestHead,
+    destination: Option<SocketAddr>,
+) -> Result<(), Refusal> {
+    let mark = client.proxy.proxied_by.0.as_bytes();
+    let has_come_round =
+        destination.is_none() && !mark.is_empty() && head.fields.named("X-Proxied-By") == Some(mark);
+    if has_come_round { Err(Refusal::going_round()) } else { Ok(()) }
 }
 
 fn target_of(
@@ -79,31 +91,48 @@ fn target_of(
 }
 
 /// Finds the target in the client's hello, which stays in the stream. A refusal can only be a reset.
-pub(crate) async fn open_tls(session: &mut Session<'_>, mut stream: Stream) -> Option<(Stream, Tunnel)> {
+///
+/// What it returns beside the tunnel is to be kept until that ends.
+pub(crate) async fn open_tls<'h>(
+    session: &mut Session<'_>,
+    mut stream: Stream,
+    hellos: &'h Hellos,
+) -> Option<((Stream, Tunnel), Option<Seen<'h>>)> {
     let (client, destination) = (session.client, stream.original_destination());
-    let name = {
-        let mut reader = stream.reader();
-        let reading =
-            pin!(reader.parse(|bytes| match Opening::read(bytes).map_err(std::io::Error::other)? {
-                Opening::Tls(hello) => Ok(Some((hello.server_name, 0))),
+    let mut reader = stream.reader();
+    let hello = {
+        let reading = pin!(client.stop.run_until_cancelled(reader.parse(|bytes| {
+            match Opening::read(bytes).map_err(io::Error::other)? {
+                Opening::Tls(hello) => Ok(Some((Some(hello), 0))),
                 Opening::NotTls => Ok(Some((None, 0))),
                 Opening::Incomplete => Ok(None),
-            }));
-        session.watchdog.within(client.proxy.timeouts.read_header.0, reading).await
+            }
+        })));
+        session
+            .watchdog
+            .within(client.proxy.timeouts.read_header.0, reading)
+            .await
+            .unwrap_or_else(|_| Some(Err(io::ErrorKind::TimedOut.into())))?
     };
     let granting = async {
-        let name = name.unwrap_or_else(|_| Err(std::io::ErrorKind::TimedOut.into()));
-        let host = name.map_err(|error| Refusal::bad_request(format!("no ClientHello came: {error}")))?;
-        let host = host.or(destination.map(|address| address.ip().into()));
+        let hello = hello.map_err(|error| Refusal::bad_request(format!("no ClientHello came: {error}")))?;
+        let seen = hello
+            .as_ref()
+            .map(|_| hellos.see(reader.bytes()).ok_or_else(Refusal::going_round))
+            .transpose()?;
+        let host =
+            hello.and_then(|hello| hello.server_name).or(destination.map(|address| address.ip().into()));
         let host = host.ok_or_else(|| {
             Refusal::bad_request("it has no SNI, and was not redirected, so it has no target")
         })?;
         admit(client, destination)?;
         let target = Target { host, port: destination.map_or(HTTPS_PORT, |address| address.port()) };
-        connect::clear(client, vec![target])?.grant(client, None, Dial::WhenNeeded).await
+        let mut granted = connect::clear(client, vec![target])?.grant(client, None, Dial::WhenNeeded).await?;
+        granted.is_port_guessed = destination.is_none();
+        Ok::<_, Refusal>((granted, seen))
     };
     match granting.await {
-        Ok(granted) => Some((stream, Tunnel { granted, protocol: Protocol::Raw })),
+        Ok((granted, seen)) => Some(((stream, Tunnel { granted, protocol: Protocol::Raw }), seen)),
         Err(refusal) => {
             tracing::debug!(client = %client.address, reason = refusal.cause, "transparent connection refused");
             stream.writer().reset_on_drop(true);

@@ -21,8 +21,8 @@ pub struct Monitor {
     readings: Sharded<Reading>,
     /// What went wrong.
     pub errors: Journal<Trouble>,
-    /// What lists and rules refused.
-    pub blocks: Journal<()>,
+    /// What lists and rules refused, by the reason.
+    pub blocks: Journal<String>,
 }
 
 impl Monitor {

@@ -81,7 +81,13 @@ impl FromStr for PostgresUrl {
         // A bare `/`, `?` or `#` in a password makes the rest of it look like something that may be shown.
         let has_stray_login =
             url.path().contains('@') || url.query().is_some_and(|query| query.contains('@'));
-        if has_stray_login || url.fragment().is_some() || url.as_str().contains("%00") {
+        // So does a wrong separator ahead of a password.
+        let others = url.query_pairs().filter(|(key, _)| key != "password").map(|(_, value)| value);
+        let has_stray_password = others
+            .chain([url.path().into(), url.host_str().unwrap_or_default().into()])
+            .any(|part| part.contains("password="))
+            || url.username().to_ascii_lowercase().contains("%3a");
+        if has_stray_login || has_stray_password || url.fragment().is_some() || url.as_str().contains("%00") {
             return Err(MALFORMED);
         }
         url.query_pairs().try_for_each(|(key, value)| check(&key, &value))?;
