@@ -65,9 +65,9 @@ fn a_flow_is_what_the_client_sent_and_what_it_got() {
 #[tokio::test(flavor = "multi_thread")]
 async fn http2_is_captured_and_every_coding_is_undone() {
     let proxy = capturing(json!({}));
-    for coding in ["gzip", "deflate", "br", "zstd"] {
+    for (coding, format) in [("gzip", "gzip"), ("deflate", "zlib"), ("br", "br"), ("zstd", "zstd")] {
         let origin =
-            Origin::answering(Way::Intercepted, coded(coding, &crate::kit::encode(coding, b"<p>plain")));
+            Origin::answering(Way::Intercepted, coded(coding, &crate::kit::encode(format, b"<p>plain")));
         H2Client::new(&proxy, origin.port).await.get(&format!("/{coding}")).await;
         let flow = flow(&proxy, coding);
         assert_eq!([&flow["http_version"], &flow["response"]["body"]["text"]], ["HTTP/2", "<p>plain"]);
