@@ -120,3 +120,22 @@ fn validate_refuses_a_folder_that_a_start_could_not_make() {
         assert!(fails(&mut command(&folder, &["config", "validate"])).contains(key));
     }
 }
+
+#[test]
+fn each_command_has_a_manual_page() {
+    let folder = tempfile::tempdir().unwrap();
+    succeeds(&mut command(&folder, &["man", "new/man1"]));
+    for (page, word) in [("overt.1", "intercept"), ("overt-spp-client.1", "GRANT")] {
+        assert!(fs::read_to_string(folder.path().join("new/man1").join(page)).unwrap().contains(word));
+    }
+}
+
+#[test]
+fn a_flag_that_a_command_would_pass_over_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    for arguments in [&["--addr=:9", "watch"][..], &["--init", "generate-ca"], &["--capture", "version"]] {
+        let output = command(&folder, arguments).output().unwrap();
+        assert_eq!(output.status.code(), Some(2));
+        assert!(String::from_utf8(output.stderr).unwrap().contains("is for the proxy"));
+    }
+}

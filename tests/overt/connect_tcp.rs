@@ -65,6 +65,7 @@ fn a_refusal_is_explained_dials_nothing_and_keeps_the_connection() {
     assert_eq!(near.send(get(&good, UPGRADE)).head().status(), 101);
 }
 
+#[cfg(target_os = "linux")]
 #[test]
 fn a_list_of_addresses_is_raced_less_those_that_are_refused() {
     let proxy = Overt::start(json!({"blocklist": ["127.0.0.3"], "access": {"deny_targets": ["127.0.0.2"]}}));

@@ -122,3 +122,13 @@ fn a_start_uses_a_fresh_copy_and_asks_nobody() {
     assert!(proxy.reload(json!({})));
     assert_eq!(origin.connections(), 1);
 }
+
+#[test]
+fn a_list_that_could_not_be_read_is_tried_again() {
+    let proxy = Overt::with_lists(&[("list.txt", "ads.test")], json!({"blocklist_refresh": "50ms"}));
+    fs::remove_file(proxy.path("list.txt")).unwrap();
+    eventually("a second try", || {
+        (proxy.read("stderr").matches("cannot be read again").count() > 1).then_some(())
+    });
+    assert_eq!(proxy.connect_status("ads.test", 1), 403);
+}

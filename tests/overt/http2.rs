@@ -279,3 +279,43 @@ async fn an_http1_client_that_half_closes_is_answered_by_an_http2_origin() {
         assert_eq!(client.message().status(), 200);
     });
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_length_that_only_http1_would_pass_over_is_left_out() {
+    let proxy = Overt::start(json!({}));
+    for (status, length, kept) in
+        [(204, "5", None), (304, "x", None), (304, "7, 7", Some("7")), (304, "7", Some("7"))]
+    {
+        let answer = format!("HTTP/1.1 {status} X\r\nContent-Length: {length}\r\n\r\n");
+        let origin = Origin::answering(Way::Intercepted, answer);
+        let got = H2Client::new(&proxy, origin.port).await.get("/").await;
+        assert_eq!(got.head.headers.get("content-length").map(|length| length.to_str().unwrap()), kept);
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_trickle_that_is_left_unread_does_not_hold_what_came_with_it() {
+    const DROPS: usize = 6000;
+    let (streams, mut opened) = mpsc::unbounded_channel();
+    let origin = H2Origin::new(move |_, mut respond| {
+        streams.send(reply(&mut respond, "", false)).unwrap();
+        async {}
+    });
+    let (proxy, origin) = (Overt::start(json!({})), origin.await);
+    let client = H2Client::new(&proxy, origin.port).await;
+    let open = async || soon(client.open(client.request("GET", "/"), true).0).await.unwrap().into_body();
+    let (mut stalled, mut flowing) = (open().await, open().await);
+    let (mut trickle, mut flood) = (opened.recv().await.unwrap(), opened.recv().await.unwrap());
+    let before = proxy.peak_memory();
+    // The two take turns on the wire, so each drop has a frame of the flood beside it.
+    let flooding = Bytes::from(vec![0; 16 << 10]);
+    for number in 0..DROPS {
+        trickle.send_data(vec![number as u8; 300].into(), number + 1 == DROPS).unwrap();
+        flood.send_data(flooding.clone(), number + 1 == DROPS).unwrap();
+    }
+    assert_eq!(soon(content(&mut flowing)).await.unwrap().len(), DROPS * flooding.len());
+    assert!(proxy.peak_memory() - before < 32 << 20, "{}", proxy.peak_memory() - before);
+    let drops: Vec<_> = (0..DROPS).flat_map(|number| [number as u8; 300]).collect();
+    assert!(soon(content(&mut stalled)).await.unwrap() == drops);
+}

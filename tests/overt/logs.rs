@@ -83,3 +83,29 @@ fn the_key_log_covers_both_sides_and_is_warned_of() {
     assert_eq!(proxy.read("keys").matches("CLIENT_TRAFFIC_SECRET_0").count(), 2);
     proxy.logs(&["WARN", "SSLKEYLOGFILE"]);
 }
+
+#[test]
+#[ignore = "needs a mount namespace"]
+fn a_full_disk_is_told_of_and_spoils_no_line() {
+    let folder = Overt::prepare(json!({"log_dir": "disk", "log_requests": true}));
+    std::fs::create_dir(folder.path().join("disk")).unwrap();
+    let script = format!(
+        "mount -t tmpfs -o size=64k none disk && truncate -s 56k zeros && cat zeros > disk/filler && exec {} --init",
+        env!("CARGO_BIN_EXE_overt")
+    );
+    let command =
+        crate::kit::tool(&folder, &format!("unshare --user --map-root-user --mount sh -c '{script}'"));
+    let (proxy, origin) = (Overt::start_in(folder, |_| command), Origin::ok(Way::Plain));
+    let disk = std::path::PathBuf::from(format!("/proc/{}/cwd/disk", proxy.process.0.id()));
+    let until = |file: std::path::PathBuf, words| {
+        crate::kit::eventually(words, || {
+            assert_eq!(proxy.get(&origin).status(), 200);
+            std::fs::read_to_string(&file).ok().filter(|log| log.contains(words) && log.ends_with('\n'))
+        })
+    };
+    until(proxy.path("stderr"), "the log file cannot be written");
+    std::fs::remove_file(disk.join("filler")).unwrap();
+    for line in until(disk.join("overt.log"), "log lines were dropped").lines() {
+        assert!(line.parse::<serde_json::Value>().is_ok(), "{line}");
+    }
+}

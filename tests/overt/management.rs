@@ -172,3 +172,10 @@ fn the_options_of_stats_are_checked() {
         assert_eq!(proxy.route(&format!("/fps/stats?{query}")).status(), status, "{query}");
     }
 }
+
+#[test]
+fn asking_for_the_counts_is_no_traffic() {
+    let proxy = Overt::start(json!({}));
+    proxy.stats();
+    assert!(proxy.route("/fps/metrics").text().contains("overt_sent_bytes_total 0\n"));
+}

@@ -361,3 +361,19 @@ fn an_upgraded_connection_that_ends_with_no_close_notify_loses_nothing() {
     client.send(origin.request("GET /", "Upgrade: x\r\nConnection: upgrade\r\n")).head();
     assert!(client.rest() == (vec![7; 1 << 20], Some(ErrorKind::UnexpectedEof)));
 }
+
+#[test]
+fn max_forwards_counts_a_hop_that_the_client_knows_of() {
+    let proxy = Overt::start(json!({}));
+    for (way, method, sent, seen) in [
+        (Way::Plain, "OPTIONS", "2", Some("1")),
+        (Way::Plain, "TRACE", "0", None),
+        (Way::Plain, "GET", "0", Some("0")),
+        (Way::Intercepted, "OPTIONS", "0", Some("0")),
+    ] {
+        let origin = Origin::ok(way);
+        let request = origin.request(&format!("{method} /"), &format!("Max-Forwards: {sent}\r\n"));
+        assert_eq!(proxy.toward(&origin).send(request).message().status(), seen.map_or(501, |_| 200));
+        assert_eq!(origin.requests().first().and_then(|request| request.field("max-forwards")), seen);
+    }
+}

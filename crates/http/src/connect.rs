@@ -5,11 +5,11 @@ use overt_net::Stream;
 use crate::{Fields, RequestHead, ResponseHead};
 
 /// The streams that a client may have open to the proxy itself. RFC 9113 §6.5.2 asks for at least 100.
-pub const MAX_TUNNELS: u32 = 100;
+pub(crate) const MAX_TUNNELS: u32 = 100;
 /// The most that the fields of a request on such a stream, or of its answer, may take.
-pub const MAX_TUNNEL_FIELDS: usize = 64 << 10;
+pub(crate) const MAX_TUNNEL_FIELDS: usize = 64 << 10;
 /// Interim responses ahead of the answer to a CONNECT.
-pub const MAX_CONNECT_INTERIM: usize = 8;
+pub(crate) const MAX_CONNECT_INTERIM: usize = 8;
 
 /// A request on a stream of its own, and what it says to this hop alone.
 pub struct StreamRequest {

@@ -98,6 +98,15 @@ pub(crate) fn response_from(
 
 pub(crate) fn response_to(mut head: ResponseHead) -> Option<http::Response<()>> {
     hop::drop_transfer_encoding(&mut head.fields);
+    // With no body, HTTP/1.1 passes over a length that is wrong or out of place. HTTP/2's clients fail on it.
+    if head.length == Length::None
+        && head.fields.has(Known::ContentLength)
+        && (head.status.is_informational()
+            || head.status == StatusCode::NO_CONTENT
+            || crate::h1::content_length(&mut head.fields).is_err())
+    {
+        head.fields.remove(Known::ContentLength);
+    }
     let mut response = http::Response::new(());
     (*response.status_mut(), *response.headers_mut()) = (head.status, headers_to(&head.fields)?);
     Some(response)

@@ -75,6 +75,17 @@ impl RequestHead {
     pub fn is_repeatable(&self) -> bool {
         self.method.is_safe() && self.length.is_empty()
     }
+
+    /// Takes one from the `Max-Forwards` of a TRACE or OPTIONS (RFC 9110 §7.6.2). False if it may go no further.
+    #[inline]
+    pub fn spend_hop(&mut self) -> bool {
+        const FIELD: &str = "Max-Forwards";
+        let hops = matches!(self.method, Method::TRACE | Method::OPTIONS).then(|| self.fields.named(FIELD));
+        let hops = hops.flatten().and_then(|hops| str::from_utf8(hops).ok()?.parse::<u64>().ok());
+        hops.is_none_or(|hops| {
+            hops.checked_sub(1).map(|left| self.fields.set(FIELD, left.to_string())).is_some()
+        })
+    }
 }
 
 /// A request target in absolute form.

@@ -21,9 +21,8 @@ pub use body::{
     BodySink, BodySource, Frame, Gauge, PumpError, RequestBody, RequestSink, Responder, ResponseSource,
     gather, pump, send_whole,
 };
-pub use connect::{
-    Connect, ConnectAnswer, MAX_CONNECT_INTERIM, MAX_TUNNEL_FIELDS, MAX_TUNNELS, StreamRequest,
-};
+pub use connect::{Connect, ConnectAnswer, StreamRequest};
+use connect::{MAX_CONNECT_INTERIM, MAX_TUNNEL_FIELDS, MAX_TUNNELS};
 pub use error::Error;
 pub use fields::{Fields, Known};
 pub use head::{AbsoluteTarget, Length, RequestHead, ResponseHead};

@@ -7,14 +7,14 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, ReadBuf};
 
 /// Appends a number below 2^62, as RFC 9000 §16 spells it.
-pub fn push_number(out: &mut Vec<u8>, number: u64) {
+pub(crate) fn push_number(out: &mut Vec<u8>, number: u64) {
     let power = [6, 14, 30].into_iter().filter(|bits| number >> bits != 0).count();
     let width = 1 << power;
     out.extend_from_slice(&(number | (power as u64) << (8 * width - 2)).to_be_bytes()[8 - width..]);
 }
 
 /// Takes a number from the front of `bytes`, if all of it is there.
-pub fn take_number(bytes: &mut &[u8]) -> Option<u64> {
+pub(crate) fn take_number(bytes: &mut &[u8]) -> Option<u64> {
     let (first, rest) = bytes.split_off(..width(bytes.first()?))?.split_first()?;
     Some(rest.iter().fold(u64::from(first & 0x3f), |number, byte| number << 8 | u64::from(*byte)))
 }

@@ -29,7 +29,7 @@ pub use copy::{ByteCount, CopyError, copy};
 pub use dial::{DialError, Dialer, race};
 pub use guard::Guard;
 pub use host::{Host, InvalidName, Name, Target};
-pub use listen::{ListenAddress, Listener, listen_remedy, serve_each};
+pub use listen::{Backoff, ListenAddress, Listener, listen_remedy, serve_each};
 pub use pattern::{Pattern, PatternMap};
 pub use relay::relay;
 pub use resolve::{MAX_ADDRESSES, Resolver, interleave};

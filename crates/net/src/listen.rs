@@ -12,13 +12,15 @@ use futures_util::future::select_all;
 use serde_with::{DeserializeFromStr, SerializeDisplay};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 use crate::{InvalidName, Stream, tcp};
 
 /// The kernel lowers this to its own greatest value.
 const BACKLOG: i32 = 4096;
 /// The rest after a failure to accept, which is nearly always a lack of descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Where to listen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, DeserializeFromStr, SerializeDisplay)]
@@ -132,7 +134,7 @@ pub async fn serve_each<F>(
 where
     F: Future<Output = ()> + Send + 'static,
 {
-    let (mut tasks, mut turns) = (JoinSet::new(), Vec::from_iter(listeners));
+    let (mut tasks, mut turns, mut backoff) = (JoinSet::new(), Vec::from_iter(listeners), Backoff::default());
     loop {
         // Or a busy first listener would starve the rest.
         turns.rotate_left(1);
@@ -141,13 +143,30 @@ where
             Some(_) = tasks.join_next() => {}
             (accepted, ..) = next, if tasks.len() < most => match accepted {
                 Ok((stream, client)) => _ = tasks.spawn(serve(stream, client)),
-                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                Err(error) => {
-                    tracing::warn!(%error, remedy = "raise the limit on open files", "cannot accept connections");
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                }
+                Err(error) => backoff.rest(&error, || {}).await,
             },
         }
+    }
+}
+
+/// What a loop does when it fails to accept, so that it neither spins nor floods the log.
+#[derive(Debug, Default)]
+pub struct Backoff {
+    warned_at: Option<Instant>,
+}
+
+impl Backoff {
+    /// Unless `error` is one client's alone: warns now and then, has descriptors freed, and waits.
+    pub async fn rest(&mut self, error: &io::Error, free_descriptors: impl FnOnce()) {
+        if error.kind() == io::ErrorKind::ConnectionAborted {
+            return;
+        }
+        if self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
+            self.warned_at = Some(Instant::now());
+            tracing::warn!(%error, remedy = "raise the limit on open files", "cannot accept connections");
+        }
+        free_descriptors();
+        tokio::time::sleep(ACCEPT_PAUSE).await;
     }
 }
 

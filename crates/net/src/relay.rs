@@ -73,3 +73,53 @@ async fn one_way(
     }
     sent
 }
+
+#[cfg(test)]
+mod tests {
+    use std::future::ready;
+
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::*;
+    use crate::Transport;
+
+    /// A socket that does not say that it is one, so it is copied as on systems with no `splice`.
+    impl Transport for Stream {
+        fn reset_on_drop(&mut self, reset: bool) {
+            self.writer().reset_on_drop(reset);
+        }
+    }
+
+    /// Two sockets with a relay between them.
+    async fn relayed(is_portable: bool) -> [TcpStream; 2] {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let pair = async || {
+            let outer = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+            let inner = crate::tcp::stream(listener.accept().await.unwrap().0);
+            (outer, if is_portable { Stream::new(inner) } else { inner })
+        };
+        let ((client, mut near), (origin, mut far)) = (pair().await, pair().await);
+        tokio::spawn(async move {
+            relay(&mut near, &mut far, [&ByteCount::default(); 2], |reader| ready(Ok(reader))).await
+        });
+        [client, origin]
+    }
+
+    #[tokio::test]
+    async fn bytes_a_half_close_and_a_reset_cross_whether_spliced_or_copied() {
+        for is_portable in [false, true] {
+            let [mut client, mut origin] = relayed(is_portable).await;
+            let (sent, mut received) = (Vec::from_iter((0..3 << 20).map(|at| (at % 251) as u8)), Vec::new());
+            let sending = async { client.write_all(&sent).await.and(client.shutdown().await) };
+            tokio::try_join!(sending, origin.read_to_end(&mut received)).unwrap();
+            assert!(sent == received);
+
+            origin.write_u8(7).await.unwrap();
+            assert_eq!(client.read_u8().await.unwrap(), 7);
+            socket2::SockRef::from(&origin).set_linger(Some(Duration::ZERO)).unwrap();
+            drop(origin);
+            assert_eq!(client.read_u8().await.unwrap_err().kind(), ErrorKind::ConnectionReset);
+        }
+    }
+}

@@ -26,6 +26,11 @@ pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
     /// Chooses whether the peer sees a reset, and not a clean end, when this is dropped.
     fn reset_on_drop(&mut self, reset: bool);
 
+    /// Pending only if a read would be. It spares such a read its buffers, and most reads are such.
+    fn poll_readable(&mut self, _: &mut Context<'_>) -> Poll<()> {
+        Poll::Ready(())
+    }
+
     /// Makes the coming shutdown a bare one, with none of this layer's assurance that nothing was cut.
     fn leave_end_unconfirmed(&mut self) {}
 
@@ -223,7 +228,12 @@ impl Reader<'_> {
     }
 
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        self.buffer.poll_fill(cx, &mut **lock(self.transport))
+        let transport = &mut **lock(self.transport);
+        if transport.poll_readable(cx).is_pending() {
+            self.buffer.release();
+            return Poll::Pending;
+        }
+        self.buffer.poll_fill(cx, transport)
     }
 
     /// Reads until `parse` finds a whole message at the front, and takes as many bytes as it says.

@@ -104,6 +104,11 @@ impl Transport for Tcp {
         let _ = SockRef::from(&self.socket).set_linger(reset.then_some(Duration::ZERO));
     }
 
+    /// An error is left for the read to meet.
+    fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.socket.poll_read_ready(cx).map(drop)
+    }
+
     /// A reset that came after the peer's FIN shows nowhere else.
     fn poll_settle(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(self.socket.take_error()?.map_or(Ok(()), Err))

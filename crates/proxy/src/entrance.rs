@@ -11,10 +11,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use crate::client::{Client, Traffic};
 use crate::front::hellos::Hellos;
 use crate::front::{self, Door, Tunnel, socks, transparent};
 use crate::refusal::Refusal;
-use crate::session::{Client, Session, Traffic};
+use crate::session::Session;
 use crate::{Port, Proxy, Trouble, http1, opening};
 
 /// Refused clients that are being told why. Any more are just hung up on.

@@ -10,7 +10,8 @@ use overt_net::{Host, Stream};
 
 use crate::exchange::{self, Link};
 use crate::intercepted::{Totals, own_reply};
-use crate::refusal::{Refusal, Reply};
+use crate::refusal::Refusal;
+use crate::reply::Reply;
 use crate::session::Session;
 use crate::tunnel;
 

@@ -14,10 +14,11 @@ use overt_http::h2::{ClientConnection, ClientStream, Shape};
 use overt_http::{Error, Known, Reason, Responder, StreamRequest};
 use overt_net::{Host, Stream};
 
+use crate::client::{Client, Traffic};
 use crate::exchange::{self, Link};
 use crate::intercepted::{Totals, own_reply};
 use crate::refusal::Refusal;
-use crate::session::{Client, Session, Traffic, unless};
+use crate::session::{Session, unless};
 
 /// Serves the requests inside an intercepted connection until it ends.
 pub(crate) async fn serve_inner(session: &mut Session<'_>, stream: Stream, link: &Link<'_>) -> Totals {

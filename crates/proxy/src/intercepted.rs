@@ -6,11 +6,13 @@ use overt_net::Target;
 use overt_outbound::Route;
 use tokio::time::Instant;
 
+use crate::client::Client;
 use crate::connect::Intercepted;
 use crate::exchange::{self, Link};
 use crate::policy::is_reserved;
-use crate::refusal::{Refusal, Reply};
-use crate::session::{Client, Session};
+use crate::refusal::Refusal;
+use crate::reply::Reply;
+use crate::session::Session;
 use crate::{Action, Via, http1, http2, management};
 
 /// What a connection carried, for the log.
@@ -61,7 +63,7 @@ fn check_host(client: Client<'_>, route: &Route, request: &RequestHead, is_http2
     let policy = &client.proxy.setup.load().policy;
     let in_target = request.absolute_target().map(|url| url.authority.as_bytes());
     for authority in request.fields.get(Known::Host).into_iter().chain(in_target) {
-        let asked = match Target::parse(&String::from_utf8_lossy(authority), Some(443)) {
+        let asked = match Target::parse_expecting(authority, 443, route.domain()) {
             Ok(asked) => asked,
             Err(error) => {
                 return Some(Refusal::bad_request(format!("the Host is not valid: {error}")).into());

@@ -1,7 +1,7 @@
 //! The path of a connection through overt.
 //!
 //! ```text
-//! server ──> entrance ──> front ────────> policy ─┬─> refusal
+//! server ──> entrance ──> front ────────> grant ──┬─> refusal
 //!  accepts   admits       reads the ask   decides ├─> tunnel ───────────────────────────────> origin
 //!                         in HTTP, SOCKS5         └─> connect ──> intercepted ──> exchange ─> origin
 //!                         or a redirect               leaf, TLS   http1, http2    rules
@@ -10,11 +10,13 @@
 //! This crate is internal to overt, and its API may change in any release.
 
 mod admission;
+mod client;
 mod connect;
 mod entrance;
 mod exchange;
 mod explain;
 mod front;
+mod grant;
 mod http1;
 mod http2;
 mod intercepted;
@@ -26,6 +28,7 @@ mod opening;
 mod pins;
 mod policy;
 mod refusal;
+mod reply;
 mod server;
 mod session;
 pub mod settings;

@@ -7,8 +7,9 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use overt_http::{Length, RequestHead, ResponseHead};
 
-use crate::refusal::{Refusal, Reply};
-use crate::session::Client;
+use crate::client::Client;
+use crate::refusal::Refusal;
+use crate::reply::Reply;
 
 /// Serves overt's own routes.
 pub trait Management: Send + Sync {
@@ -66,5 +67,5 @@ pub(crate) async fn respond(client: Client<'_>, request: &RequestHead, via: Via)
     };
     let mut head = ResponseHead { length, ..ResponseHead::new(parts.status, 0) };
     parts.headers.iter().for_each(|(name, value)| head.fields.push(name, value));
-    Reply { head, body }
+    Reply { head, body, is_counted: false }
 }

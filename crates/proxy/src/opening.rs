@@ -7,8 +7,8 @@ use overt_tls::{ClientHello, Opening};
 use tokio::time::{Instant, timeout_at};
 
 use crate::Action;
+use crate::client::Client;
 use crate::policy::is_reserved;
-use crate::session::Client;
 
 /// What is to become of a connection, now that its client has spoken.
 pub(crate) enum Verdict {

@@ -179,7 +179,7 @@ pub(crate) fn is_reserved(host: &Host) -> bool {
 
 impl Decision {
     /// Whether the target would be dialled, so that the target guard has a say too.
-    pub fn is_dialled(&self) -> bool {
+    pub(crate) fn is_dialled(&self) -> bool {
         self.action != Action::Block && !matches!(self.scope, Some(Scope::Reserved))
     }
 

@@ -1,48 +1,14 @@
-//! overt's own answers, and among them its refusals: a status, and the cause in text and in `Proxy-Status`.
+//! Refusals: a status, and the cause in text and in `Proxy-Status`.
 
 use std::io::ErrorKind;
 use std::net::IpAddr;
-use std::pin::pin;
 
-use futures_util::TryStreamExt;
-use overt_http::{Fields, Frame, Known, Responder, ResponseHead, StatusCode};
+use overt_http::{Fields, Known, ResponseHead, StatusCode};
 use overt_net::{DialError, Host, Target, socks};
 use overt_outbound::{OpenError, ParentError};
 
-use crate::session::Session;
+use crate::reply::Reply;
 use crate::{Content, Decision, Logins};
-
-/// A response that overt made.
-pub(crate) struct Reply {
-    pub(crate) head: ResponseHead,
-    pub(crate) body: Content,
-}
-
-impl Reply {
-    /// If it cannot be sent, `responder` is left unfinished, which ends its connection.
-    pub(crate) async fn send(mut self, session: &mut Session<'_>, responder: &mut impl Responder) {
-        // RFC 9110 §6.6.1
-        self.head.fields.push("Date", httpdate::fmt_http_date(std::time::SystemTime::now()));
-        let sent = &session.client.traffic.to_client.bytes;
-        sent.add(responder.start(self.head));
-        let sending = async {
-            let last = match self.body {
-                Content::Whole(body) => body,
-                Content::Pieces(mut pieces) => {
-                    while let Some(piece) = pieces.try_next().await? {
-                        sent.add(piece.len());
-                        responder.send(Frame::Data(&piece)).await?;
-                        responder.flush().await?;
-                    }
-                    Vec::new()
-                }
-            };
-            sent.add(last.len());
-            overt_http::send_whole(responder, &last).await
-        };
-        let _ = session.unless_idle(pin!(sending)).await;
-    }
-}
 
 impl From<Refusal> for Reply {
     fn from(refusal: Refusal) -> Self {
@@ -176,7 +142,7 @@ impl Refusal {
             StatusCode::UNAUTHORIZED => head.fields.push(Known::WwwAuthenticate.name(), Logins::CHALLENGE),
             _ => {}
         }
-        Reply { head, body: Content::Whole(body) }
+        Reply { head, body: Content::Whole(body), is_counted: true }
     }
 
     /// The reply, after which the connection closes.

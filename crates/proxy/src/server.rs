@@ -1,28 +1,23 @@
 //! Accepting connections, a task for each, and stopping cleanly.
 
 use std::convert::Infallible;
-use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use overt_filter::Rewriter;
 use overt_flows::Archive;
 use overt_http::h3;
 use overt_masque::ConnectTcp;
-use overt_net::Seats;
+use overt_net::{Backoff, Seats};
 use overt_outbound::Outbound;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use crate::entrance::Entrance;
 use crate::listeners::Arrival;
 use crate::settings::{ProxiedBy, Timeouts};
 use crate::{Listeners, LiveSetup, Management, Monitor, Pins, Stats};
 
-/// The rest after a failure to accept, which is nearly always a lack of descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 /// QUIC handshakes with addresses that may be forged. Any further client must first prove its own.
 const MAX_UNPROVEN: usize = 64;
 
@@ -92,8 +87,8 @@ async fn accept(
     listeners: &Listeners,
     connections: &mut JoinSet<()>,
 ) -> Infallible {
-    let (unproven, mut warned_at, mut turn) =
-        (Arc::new(Semaphore::new(MAX_UNPROVEN)), None::<Instant>, 0_usize);
+    let (unproven, mut backoff, mut turn) =
+        (Arc::new(Semaphore::new(MAX_UNPROVEN)), Backoff::default(), 0_usize);
     loop {
         turn = turn.wrapping_add(1);
         let arrived = tokio::select! {
@@ -111,15 +106,7 @@ async fn accept(
                     connections.spawn(entrance.clone().serve_quic(incoming, permit));
                 }
             }
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                if warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
-                    warned_at = Some(Instant::now());
-                    tracing::warn!(%error, remedy = "raise the limit on open files", "cannot accept connections");
-                }
-                entrance.proxy.outbound.pool().clear();
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-            }
+            Err(error) => backoff.rest(&error, || entrance.proxy.outbound.pool().clear()).await,
         }
     }
 }

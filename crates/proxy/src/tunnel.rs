@@ -5,8 +5,9 @@ use std::pin::pin;
 
 use overt_net::{Balanced, Cidr, Host, Reader, Stream, relay};
 
+use crate::client::Client;
 use crate::opening::{self, Verdict};
-use crate::session::{Client, Session};
+use crate::session::Session;
 
 /// Relays until both directions have ended. Whatever ends it sooner, a timeout or a shutdown too, resets both.
 ///

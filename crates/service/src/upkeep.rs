@@ -157,9 +157,9 @@ impl Upkeep {
                 let (interceptor, logins) = (interceptor.clone(), logins.clone());
                 let (clients, balancers) = (clients.clone(), balancers.clone());
                 self.setup.store(Setup { policy, interceptor, clients, balancers, logins }.into());
+                self.stamps = stamps;
             }
             Err(error) => error!(%error, "the lists cannot be read again; the old ones stay"),
         }
-        self.stamps = stamps;
     }
 }

@@ -1,18 +1,22 @@
 //! The client's gateway. Each local connection has a session of its own.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use overt_http::h1::{self, Ending, Request, ResponseWriter};
 use overt_http::{Fields, Known, Method, StatusCode};
 use overt_net::{Stream, Target};
 use overt_outbound::Outbound;
-use overt_spp::{Access, ClientConfig, Direction, HANDSHAKE_LIMIT, ProxyList};
+use overt_spp::{Access, ClientConfig, Direction, ProxyList};
 use tokio::time::timeout;
 
 use crate::exchange::{self, Failure, IDLE, refuse};
 use crate::log::RecordLog;
 use crate::session::{Session, make_plain};
 use crate::slices::Slices;
+
+/// How long a request's head may take, from its first byte.
+const HEAD_WITHIN: Duration = Duration::from_secs(10);
 
 /// Takes plain HTTP/1.1, and carries it in SPP.
 pub struct Client {
@@ -31,7 +35,7 @@ impl Client {
         let mut session = None;
         // Well within the other gateways' patience, so that a session is not used just as they end it.
         while matches!(timeout(IDLE / 2, h1::await_request(&mut stream.reader())).await, Ok(Ok(true))) {
-            let ending = match timeout(HANDSHAKE_LIMIT, h1::read_request(&mut stream.reader())).await {
+            let ending = match timeout(HEAD_WITHIN, h1::read_request(&mut stream.reader())).await {
                 Ok(Ok(request)) => self.exchange(&mut stream, request, &mut session, log).await,
                 Ok(Err(error)) => {
                     let mut responder = ResponseWriter::for_unreadable_request(stream.writer());

@@ -11,9 +11,9 @@ use overt_net::lock;
 use overt_spp::{Access, Direction, ProxyList, SliceId};
 use serde_json::json;
 
-/// The file, if there is one. It is for looking into the protocol, so traffic waits for it and no line is dropped.
+/// The file, if there is one. It is for looking into the protocol, so traffic waits for it.
 #[derive(Clone, Default)]
-pub struct RecordLog(Option<Arc<Mutex<Option<File>>>>);
+pub struct RecordLog(Option<Arc<Mutex<Sink>>>);
 
 impl RecordLog {
     /// Appends to `path`, which holds plaintext and so becomes its owner's alone.
@@ -26,7 +26,7 @@ impl RecordLog {
         if file.metadata()?.is_file() {
             file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o600))?;
         }
-        Ok(Self(Some(Arc::new(Mutex::new(Some(file))))))
+        Ok(Self(Some(Arc::new(Mutex::new(Sink { file, is_failing: false })))))
     }
 
     pub(crate) fn lane(&self, session: [u8; 32], list: &ProxyList, direction: Direction) -> LaneLog {
@@ -43,7 +43,7 @@ impl RecordLog {
 pub(crate) struct LaneLog(Option<Lane>);
 
 struct Lane {
-    file: Arc<Mutex<Option<File>>>,
+    file: Arc<Mutex<Sink>>,
     session: String,
     list: ProxyList,
     direction: Direction,
@@ -68,10 +68,23 @@ impl LaneLog {
             "modified": is_modified,
             "data": data.map(|data| BASE64_STANDARD.encode(data)),
         });
-        let (line, mut file) = (format!("{line}\n"), lock(file));
-        if let Some(Err(error)) = file.as_mut().map(|file| file.write_all(line.as_bytes())) {
-            tracing::error!(%error, "records are no longer logged");
-            *file = None;
+        lock(file).append(&format!("{line}\n"));
+    }
+}
+
+struct Sink {
+    file: File,
+    is_failing: bool,
+}
+
+impl Sink {
+    /// Writes all of `line`, or none.
+    fn append(&mut self, line: &str) {
+        let written = self.file.metadata().and_then(|before| {
+            self.file.write_all(line.as_bytes()).inspect_err(|_| _ = self.file.set_len(before.len()))
+        });
+        if let (false, Err(error)) = (std::mem::replace(&mut self.is_failing, written.is_err()), written) {
+            tracing::error!(%error, "records are not logged until their file can be written again");
         }
     }
 }

@@ -200,7 +200,7 @@ impl From<Broken> for Error {
 }
 
 /// A certificate, a key, an address or a proxy list cannot be used.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct SetupError(String);
 

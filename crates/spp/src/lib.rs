@@ -7,7 +7,9 @@
 //! only if both ends send it their halves.
 //!
 //! [`connect`], [`accept`] and [`relay`] run the three roles on Tokio. Beneath them, [`Handshake`] and
-//! [`ProxyHandshake`] are state machines that do no I/O and read no clock.
+//! [`ProxyHandshake`] are state machines that do no I/O and read no clock. The drivers take Tokio's I/O traits
+//! and the machines [`BytesMut`], so `tokio` 1 and `bytes` 1 are part of this API. The drivers give a handshake 10 seconds.
+//! `FORMAT.md` in this package has the bytes on the wire.
 //!
 //! ```
 //! use overt_spp::{Access, ClientConfig, Event, ProxyConfig, ProxyList, ServerConfig};
@@ -77,7 +79,7 @@ mod wire;
 
 pub use bytes::BytesMut;
 pub use config::{ClientConfig, ProxyConfig, ServerConfig};
-pub use driver::{HANDSHAKE_LIMIT, Pipe, Reader, Writer, accept, connect, relay};
+pub use driver::{Pipe, Reader, Writer, accept, connect, relay};
 pub use end::{Opener, Record, Sealer};
 pub use error::{Cause, Error, Party, SetupError};
 pub use handshake::{Handshake, ProxyHandshake, Side};

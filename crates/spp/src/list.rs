@@ -67,7 +67,7 @@ impl ProxyId {
     }
 }
 
-/// What a proxy may do with a slice. Each includes the one before.
+/// What a proxy may do with a slice. Each includes the one before, and the protocol has no others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Access {
     /// Pass its records on.

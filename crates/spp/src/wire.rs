@@ -26,7 +26,7 @@ pub enum Direction {
     Down,
 }
 
-/// What comes next in one direction.
+/// What comes next in one direction. There will be no third kind, so a loop may stop at anything but a record.
 #[derive(Debug)]
 pub enum Event<R> {
     /// A record of data.

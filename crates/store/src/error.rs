@@ -54,7 +54,9 @@ impl Error {
 fn remedy(location: &Location) -> &'static str {
     match location.url() {
         Some(_) => "check the URL, and that its user may create tables in that database",
-        None => "check its permissions, or move it away to start a new one",
+        None => {
+            "check its permissions and the limit on open files; if it is damaged, move it away to start a new one"
+        }
     }
 }
 

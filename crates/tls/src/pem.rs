@@ -34,7 +34,10 @@ pub fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, Error> {
 fn read(path: &Path) -> Result<String, Error> {
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(MAX_FILE).read_to_end(&mut bytes))
+        .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
+        .and_then(
+            |size| if size as u64 > MAX_FILE { Err(io::Error::other("it is over 16 MiB")) } else { Ok(()) },
+        )
         .map_err(|cause| Error::Unreadable { path: path.into(), cause })?;
     Ok(encoding_rs::UTF_8.decode(&bytes).0.split(['\r', '\n']).flat_map(|line| [line.trim(), "\n"]).collect())
 }

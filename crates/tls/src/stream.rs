@@ -22,6 +22,8 @@ pub(crate) struct TlsStream {
     ciphertext: Buffer,
     /// A failure that must wait until the plaintext ahead of it has been read.
     failure: Option<io::Error>,
+    /// Whether nothing more can be read until the transport has more.
+    is_drained: bool,
     confirms_end: bool,
     /// What it is if the peer ends with no close_notify.
     bare_end: io::ErrorKind,
@@ -36,6 +38,7 @@ impl TlsStream {
             transport,
             ciphertext,
             failure: None,
+            is_drained: false,
             confirms_end: true,
             bare_end: io::ErrorKind::UnexpectedEof,
         }
@@ -95,7 +98,10 @@ impl TlsStream {
                         "the connection closed without a TLS close_notify",
                     ));
                 }
-                Err(_) if self.failure.is_some() || self.ciphertext.bytes().is_empty() => break,
+                Err(_) if self.failure.is_some() || self.ciphertext.bytes().is_empty() => {
+                    self.is_drained = self.failure.is_none();
+                    break;
+                }
                 Err(_) => self.failure = self.decrypt().err(),
             }
         }
@@ -135,7 +141,7 @@ impl AsyncRead for TlsStream {
         let this = self.get_mut();
         let before = out.filled().len();
         loop {
-            let closed = this.drain(out);
+            let closed = if this.is_drained { Ok(false) } else { this.drain(out) };
             if out.filled().len() > before || out.remaining() == 0 || closed? {
                 return Poll::Ready(Ok(()));
             }
@@ -146,7 +152,9 @@ impl AsyncRead for TlsStream {
             if let Some(failure) = &mut this.failure {
                 return Poll::Ready(Err(std::mem::replace(failure, failure.kind().into())));
             }
-            if ready!(this.ciphertext.poll_fill(cx, &mut *this.transport))? == 0 {
+            let count = ready!(this.ciphertext.poll_fill(cx, &mut *this.transport))?;
+            this.is_drained = false;
+            if count == 0 {
                 this.decrypt()?;
             }
         }
@@ -186,6 +194,11 @@ impl AsyncWrite for TlsStream {
 impl Transport for TlsStream {
     fn reset_on_drop(&mut self, reset: bool) {
         self.transport.reset_on_drop(reset);
+    }
+
+    fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let has_work = !self.is_drained || self.connection.wants_write();
+        if has_work { Poll::Ready(()) } else { self.transport.poll_readable(cx) }
     }
 
     fn leave_end_unconfirmed(&mut self) {

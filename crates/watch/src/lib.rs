@@ -12,6 +12,8 @@
 
 mod capture;
 mod clock;
+#[cfg(feature = "fuzzing")]
+mod fuzz;
 mod hash;
 mod message;
 mod plan;
@@ -20,5 +22,7 @@ pub mod server;
 mod settings;
 mod verdict;
 
+#[cfg(feature = "fuzzing")]
+pub use fuzz::fuzz;
 pub use hash::Hash;
 pub use settings::WatchSettings;

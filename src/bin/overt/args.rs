@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand, ValueEnum};
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 use overt_ca::{Blueprint, KeyKind};
 use overt_net::{Host, ListenAddress, Name};
 use overt_settings::{Settings, Source};
@@ -87,6 +88,11 @@ pub(crate) enum Command {
     Version,
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+    /// Write the manual pages
+    Man {
+        /// Where to put them, such as /usr/local/share/man/man1
+        folder: PathBuf,
+    },
 }
 
 #[derive(Clone, Debug, Subcommand)]
@@ -123,6 +129,24 @@ enum Key {
 }
 
 impl Args {
+    /// The process's own. A flag of the proxy's that the command would pass over is a mistake, which exits with 2.
+    pub(crate) fn read() -> Self {
+        let args = Self::parse();
+        let reads_all = matches!(args.command, None | Some(Command::Config(_) | Command::Explain { .. }));
+        let strays = [
+            ("--addr", args.addr.is_some() && !reads_all),
+            ("--intercept", !args.intercept.is_empty() && !reads_all),
+            ("--intercept-all", args.intercept_all && !reads_all),
+            ("--capture", args.capture && !reads_all),
+            ("--init", args.init && !matches!(args.command, None | Some(Command::Watch { .. }))),
+        ];
+        if let Some((flag, _)) = strays.iter().find(|(_, is_stray)| *is_stray) {
+            let why = format!("{flag} is for the proxy, and means nothing to this command");
+            Self::command().error(ErrorKind::ArgumentConflict, why).exit();
+        }
+        args
+    }
+
     /// The settings file, if there is one.
     pub(crate) fn file(&self) -> Option<PathBuf> {
         self.config.clone().or_else(Settings::usual_file)

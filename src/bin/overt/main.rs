@@ -18,7 +18,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use args::{Args, Command, ConfigCommand, GenerateCa};
-use clap::{CommandFactory, Parser};
+use clap::CommandFactory;
 use overt_ca::Authority;
 use overt_settings::Settings;
 
@@ -30,7 +30,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Failure = Box<dyn std::error::Error>;
 
 fn main() -> ExitCode {
-    match run(&Args::parse()) {
+    match run(&Args::read()) {
         Ok(code) => code,
         // Whoever was reading, such as `head`, has seen enough.
         Err(failure)
@@ -52,10 +52,7 @@ fn run(args: &Args) -> Result<ExitCode, Failure> {
         Some(Command::GenerateCa(options)) => generate_ca(&args.settings()?, options)?,
         Some(Command::Config(ConfigCommand::Validate)) => {
             let (settings, _log) = (args.settings()?, log::start(false, None)?);
-            tokio::runtime::Builder::new_current_thread()
-                .enable_all()
-                .build()?
-                .block_on(overt_service::validate(&settings))?;
+            process::run_alone(async { Ok(overt_service::validate(&settings).await?) })?;
             match args.file() {
                 Some(file) => writeln!(out, "{} is valid", file.display())?,
                 None => writeln!(out, "there is no overt.yml or fpsd.yml here, so the defaults apply")?,
@@ -63,8 +60,8 @@ fn run(args: &Args) -> Result<ExitCode, Failure> {
         }
         Some(Command::Config(ConfigCommand::Dump)) => write!(out, "{}", args.settings()?.dump()?)?,
         Some(Command::Explain { targets }) => explain::run(&args.settings()?, targets)?,
-        Some(Command::UpdateBlocklist) => update::run(&args.settings()?)?,
-        Some(Command::Tunnel(options)) => tunnel::run(options)?,
+        Some(Command::UpdateBlocklist) => process::run_alone(update::run(&args.settings()?))?,
+        Some(Command::Tunnel(options)) => tunnel::run(options, args.verbose)?,
         Some(Command::Watch { init }) => watch::run(&args.settings()?, *init || args.init)?,
         Some(Command::Probe(options)) => return Ok(probe::run(options)),
         Some(Command::Spp(gateway)) => spp::run(args, gateway)?,
@@ -75,6 +72,9 @@ fn run(args: &Args) -> Result<ExitCode, Failure> {
             clap_complete::generate(*shell, &mut Args::command(), "overt", &mut script);
             out.write_all(&script)?;
         }
+        Some(Command::Man { folder }) => std::fs::create_dir_all(folder)
+            .and_then(|()| clap_mangen::generate_to(Args::command(), folder))
+            .map_err(|error| format!("cannot write in {}: {error}", folder.display()))?,
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -11,7 +11,7 @@ use overt_tls::Roots;
 use overt_watch::Hash;
 use overt_watch::probe::{MAX_COMMENT, Probe, Trust, Verdict, Way};
 
-use crate::{Failure, parent};
+use crate::{Failure, parent, process};
 
 const INTERCEPTED: u8 = 1;
 const COULD_NOT_TELL: u8 = 2;
@@ -65,10 +65,7 @@ pub(crate) fn run(options: &Options) -> ExitCode {
 }
 
 fn probe(options: &Options) -> Result<Verdict, Failure> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let report = runtime.block_on(options.probe()?.run());
-    // A look-up that hangs must not hold up the exit.
-    runtime.shutdown_background();
+    let report = process::run_alone(async { Ok(options.probe()?.run().await) })?;
     let text = if options.json { serde_json::to_string_pretty(&report)? + "\n" } else { report.to_string() };
     // The exit code still tells, whoever has stopped reading.
     let _ = io::stdout().write_all(text.as_bytes());

@@ -1,20 +1,43 @@
-//! What any long-running command sets up: its runtime, its limit on files, and the signals that stop it.
+//! What any command that waits sets up: its runtime, its limit on files, its port, and the signals that stop it.
 
 use std::io;
 
-use tokio::runtime::{Builder, Runtime};
+use overt_net::{ListenAddress, Listener, listen_remedy};
+use tokio::runtime::Builder;
 #[cfg(unix)]
 use tokio::signal::unix::{SignalKind, signal};
 
-/// A worker for each core. With only one there is no work to steal, and the simpler scheduler is faster.
-pub(crate) fn runtime() -> io::Result<Runtime> {
+use crate::Failure;
+
+/// Runs `work` with a worker for each core. With only one there is no work to steal, and the simpler scheduler is faster.
+pub(crate) fn run<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
     let is_alone = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
-    let mut builder = if is_alone { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    builder.enable_all().thread_name("overt-worker").build()
+    if is_alone { run_alone(work) } else { run_on(Builder::new_multi_thread(), work) }
+}
+
+/// Runs `work` on this thread.
+pub(crate) fn run_alone<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    run_on(Builder::new_current_thread(), work)
+}
+
+fn run_on<T>(mut builder: Builder, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    raise_file_limit();
+    let runtime = builder.enable_all().thread_name("overt-worker").build()?;
+    let outcome = runtime.block_on(work);
+    // A look-up that hangs, or a read of standard input, must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Binds the address of a `--listen` flag.
+pub(crate) fn listen(address: ListenAddress) -> Result<Listener, String> {
+    Listener::bind(address).map_err(|error| {
+        format!("cannot listen on {address}: {error}; {} with --listen", listen_remedy(&error))
+    })
 }
 
 /// The usual soft limit of 1,024 is there for `select`, and would stop a proxy at 500 connections.
-pub(crate) fn raise_file_limit() {
+fn raise_file_limit() {
     #[cfg(unix)]
     {
         use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};

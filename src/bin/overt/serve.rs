@@ -12,9 +12,7 @@ use crate::{Failure, log, process, welcome};
 pub(crate) fn run(args: &Args) -> Result<(), Failure> {
     let (settings, init) = (&args.settings()?, args.init);
     let _log = log::start(settings.verbose, settings.log_dir.as_deref())?;
-    process::raise_file_limit();
-    let runtime = process::runtime()?;
-    let outcome = runtime.block_on(async {
+    process::run(async {
         let stop = process::stop_signal()?;
         #[cfg(unix)]
         let hangups = signal(SignalKind::hangup())?;
@@ -27,10 +25,7 @@ pub(crate) fn run(args: &Args) -> Result<(), Failure> {
         }
         // On a worker, an accepted connection starts on the core that accepted it.
         Ok(tokio::spawn(service.run(stop)).await?)
-    });
-    // A look-up that hangs must not hold up the exit.
-    runtime.shutdown_background();
-    outcome
+    })
 }
 
 /// Reads the settings again at each signal. The flags still beat the file.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use overt_filter::Rewriter;
-use overt_net::{Guard, ListenAddress, Listener, Seats, listen_remedy};
+use overt_net::{Guard, ListenAddress, Seats};
 use overt_outbound::{Outbound, Url};
 use overt_settings::Settings;
 use overt_spp::{Address, ClientConfig, Identity, ProxyConfig, ServerConfig, Suite, Trust};
@@ -119,13 +119,9 @@ pub(crate) fn run(args: &Args, gateway: &Gateway) -> Result<(), Failure> {
         (Some(_), _) => return Err("of the gateways, only \"overt spp proxy\" takes -c".into()),
     };
     let _log = log::start(settings.verbose || args.verbose, settings.log_dir.as_deref())?;
-    process::raise_file_limit();
-    let runtime = process::runtime()?;
-    let outcome = runtime.block_on(async {
+    process::run(async {
         let stop = process::stop_or_hangup_signal()?;
-        let listener = Listener::bind(common.listen).map_err(|error| {
-            format!("cannot listen on {}: {error}; {} with --listen", common.listen, listen_remedy(&error))
-        })?;
+        let listener = process::listen(common.listen)?;
         let role = match gateway {
             Gateway::Client(options) => options.gateway()?,
             Gateway::Proxy(options) => options.gateway(&settings, listener.address())?,
@@ -140,10 +136,7 @@ pub(crate) fn run(args: &Args, gateway: &Gateway) -> Result<(), Failure> {
             () = stop => Ok(()),
             never = role.serve(listener, records) => match never {},
         }
-    });
-    // A look-up that hangs must not hold up the exit.
-    runtime.shutdown_background();
-    outcome
+    })
 }
 
 impl Common {

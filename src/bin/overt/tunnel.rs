@@ -62,12 +62,10 @@ enum Http {
     Three,
 }
 
-pub(crate) fn run(options: &Options) -> Result<(), Failure> {
+pub(crate) fn run(options: &Options, verbose: bool) -> Result<(), Failure> {
     let parent = Arc::new(options.parent()?);
-    let _log = options.listen.map(|_| log::start(false, None)).transpose()?;
-    process::raise_file_limit();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(async {
+    let _log = options.listen.map(|_| log::start(verbose, None)).transpose()?;
+    process::run_alone(async {
         let stop = process::stop_or_hangup_signal()?;
         let outcome = tokio::select! {
             outcome = serve(&parent, options) => outcome,
@@ -75,17 +73,12 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
         };
         let _ = timeout(PARTING, parent.close()).await;
         outcome
-    });
-    // A read of standard input cannot be cancelled.
-    runtime.shutdown_background();
-    outcome
+    })
 }
 
 async fn serve(parent: &Arc<Parent>, options: &Options) -> Result<(), Failure> {
     if let Some(address) = options.listen {
-        let listener =
-            Listener::bind(address).map_err(|error| format!("cannot listen on {address}: {error}"))?;
-        match forward(parent, listener, &options.target).await {}
+        match forward(parent, process::listen(address)?, &options.target).await {}
     }
     join(parent, stdio::stream(), &options.target).await?;
     parent.close().await.then_some(()).ok_or("the proxy did not confirm that it had the last bytes".into())

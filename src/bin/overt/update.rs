@@ -10,13 +10,12 @@ use overt_settings::Settings;
 
 use crate::Failure;
 
-pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
+pub(crate) async fn run(settings: &Settings) -> Result<(), Failure> {
     let (count, out) = (settings.sources().count(), &mut io::stdout());
     if count == 0 {
         return Ok(writeln!(out, "there is no list to update: add one to blocklist_urls")?);
     }
-    let (updater, runtime) =
-        (Updater::new(settings)?, tokio::runtime::Builder::new_current_thread().enable_all().build()?);
+    let updater = Updater::new(settings)?;
     let style = ProgressStyle::with_template("{spinner} {prefix} {wide_bar} {bytes}")?;
     let mut failures = Vec::new();
     for (number, source) in (1..).zip(settings.sources()) {
@@ -24,16 +23,16 @@ pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
         // It shows only on a terminal.
         let bar = ProgressBar::no_length().with_style(style.clone()).with_prefix(label.clone());
         bar.enable_steady_tick(Duration::from_millis(100));
-        let outcome = runtime.block_on(updater.update(source, &|done, total| {
+        let progress = |done, total: Option<u64>| {
             total.inspect(|total| bar.set_length(*total));
             bar.set_position(done);
-        }));
+        };
+        let outcome = updater.update(source, &progress).await;
         bar.finish_and_clear();
         // A closed stdout must not end the updates, nor hide that one failed.
         let _ = writeln!(out, "{label}: {}", outcome.as_ref().map_or("failed".into(), summary));
         failures.extend(outcome.err().map(|error| format!("{}: {error}", source.name())));
     }
-    runtime.shutdown_background();
     if failures.is_empty() {
         return Ok(());
     }

@@ -12,9 +12,7 @@ use crate::{Failure, log, process};
 
 pub(crate) fn run(settings: &Settings, init: bool) -> Result<(), Failure> {
     let _log = log::start(settings.verbose, settings.log_dir.as_deref())?;
-    process::raise_file_limit();
-    let runtime = process::runtime()?;
-    let outcome = runtime.block_on(async {
+    process::run(async {
         let stop = process::stop_signal()?;
         #[cfg(unix)]
         let mut hangups = signal(SignalKind::hangup())?;
@@ -36,10 +34,7 @@ pub(crate) fn run(settings: &Settings, init: bool) -> Result<(), Failure> {
         }
         watch.run(stop).await;
         Ok(())
-    });
-    // A look-up of the database's name may be stuck, and must not hold up the exit.
-    runtime.shutdown_background();
-    outcome
+    })
 }
 
 /// It names the token's file and not the token, since standard output is often a log.

@@ -205,6 +205,7 @@ fn pages_hold_their_place_through_additions_and_deletions() {
     assert_eq!(server.read("/tests?limit=99999999")["result"].as_array().unwrap().len(), 6);
 }
 
+#[cfg(target_os = "linux")]
 #[test]
 fn behind_a_balancer_the_client_is_the_one_in_the_proxy_header() {
     let folder = Watch::prepare(json!({}));

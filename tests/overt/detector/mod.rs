@@ -7,6 +7,7 @@ mod hosts;
 mod middlebox;
 mod openapi;
 mod probe;
+mod room;
 mod running;
 mod server;
 mod tools;

@@ -33,6 +33,25 @@ fn the_unit_is_valid_and_hardened() {
     succeeds(&mut tool(&folder, "systemd-analyze security --offline=true --threshold=20 ./overt.service"));
 }
 
+#[test]
+#[ignore = "needs dpkg-dev"]
+fn the_debian_package_holds_all_its_parts_and_its_settings_are_valid() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut build = tool(&folder, &format!("{DEPLOY}/debian/build {}", env!("CARGO_BIN_EXE_overt")));
+    let package =
+        succeeds(build.env("CARGO_TARGET_DIR", folder.path()).env("DPKG_DEB_COMPRESSOR_TYPE", "none"));
+    assert!(succeeds(&mut tool(&folder, &format!("dpkg-deb --field {package} Depends"))).contains("libc6"));
+    succeeds(&mut tool(&folder, &format!("dpkg-deb --extract {package} root")));
+    for part in [
+        "lib/systemd/system/overt.service",
+        "usr/share/man/man1/overt.1.gz",
+        "usr/share/bash-completion/completions/overt",
+    ] {
+        assert!(fs::metadata(folder.path().join("root").join(part)).unwrap().len() > 0, "{part}");
+    }
+    succeeds(&mut tool(&folder, "sh -c 'root/usr/bin/overt -c root/etc/overt/overt.yml config validate'"));
+}
+
 /// One client of the balancer, and what it has seen.
 #[derive(Default)]
 struct Client {

@@ -62,6 +62,7 @@ impl Wire {
     }
 
     /// A connection from `source`, which is another of the loopback addresses that Linux has.
+    #[cfg(target_os = "linux")]
     pub(crate) fn dial_from(source: &str, address: SocketAddr) -> Self {
         let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
         socket.bind(&SocketAddr::new(source.parse().unwrap(), 0).into()).unwrap();

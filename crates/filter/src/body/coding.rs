@@ -49,6 +49,10 @@ impl Coding {
             Self::Deflate if has_zlib_header(coded.fill_buf()?) => Box::new(ZlibDecoder::new(coded)),
             // Some servers leave out the zlib wrapper, and browsers go along.
             Self::Deflate => Box::new(DeflateDecoder::new(coded)),
+            // The library also takes an extension whose window is up to 1 GiB. RFC 7932 §9.1 forbids this header.
+            Self::Brotli if coded.fill_buf()?.first().is_some_and(|first| first & 0x7f == 0x11) => {
+                return Err(io::ErrorKind::InvalidData.into());
+            }
             Self::Brotli => Box::new(brotli_decompressor::Decompressor::new(coded, STEP)),
             Self::Zstd => {
                 let mut decoder = zstd::Decoder::with_buffer(coded)?;
@@ -88,4 +92,16 @@ pub(super) fn undo(stack: &[Coding], body: &Charged) -> Result<Option<Charged>, 
         // What follows the end of the stream would be lost.
         coded.is_empty().then_some(Some(content)).ok_or(Unfit::Mislabelled)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_brotli_window_is_at_most_the_16_mib_of_its_rfc() {
+        let read = |empty: &[u8]| Coding::Brotli.decoder(empty)?.read(&mut [0]);
+        assert_eq!(read(b"\x3f").unwrap(), 0);
+        assert!(read(b"\x11\xde").is_err());
+    }
 }

@@ -12,8 +12,9 @@ use super::Unfit;
 use super::budget::Budget;
 use super::splice::Splicer;
 
-/// About what `serde_json` takes for an object's first entries, and for any further value.
+/// About what `serde_json` takes for an object's first entries, an array's first four, and any further value.
 const OBJECT_SIZE: usize = 640;
+const ARRAY_SIZE: usize = 160;
 const VALUE_SIZE: usize = 80;
 
 /// Removes every value that any of `paths` selects, with its key and its comma.
@@ -23,9 +24,10 @@ pub(super) fn remove(
     budget: &Budget,
     out: &mut Splicer<'_>,
 ) -> Result<(), Unfit> {
-    let (objects, values) =
-        (memchr::memchr_iter(b'{', source).count(), memchr::memchr2_iter(b',', b'[', source).count());
-    let _room = budget.charge(source.len() + objects * OBJECT_SIZE + values * VALUE_SIZE)?;
+    let sizes = [(b'{', OBJECT_SIZE), (b'[', ARRAY_SIZE), (b',', VALUE_SIZE)];
+    let tree: usize =
+        sizes.iter().map(|(mark, size)| memchr::memchr_iter(*mark, source).count() * size).sum();
+    let _room = budget.charge(source.len() + tree)?;
     let (text, document) = match serde_json::from_slice::<Value>(source) {
         Ok(document) => (Cow::Borrowed(source), document),
         Err(_) => {

@@ -119,6 +119,11 @@ impl HeldBody {
         self.body.append(data)
     }
 
+    /// Whether rewriting it may wait on something other than the processor.
+    pub fn may_block(&self) -> bool {
+        self.modifier.is_some()
+    }
+
     /// What to send to the client.
     pub fn bytes(&self) -> &[u8] {
         self.body.bytes()

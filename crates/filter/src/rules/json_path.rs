@@ -10,7 +10,7 @@ use serde_json_path::functions::{LogicalType, ValueType};
 /// The parser takes exponential time in nested brackets.
 const MAX_NESTING: usize = 8;
 /// Numbers are compared as doubles, which tell no greater integers apart.
-const MAX_INTEGER: u128 = 1 << 53;
+const MAX_INTEGER: f64 = (1_u64 << 53) as f64;
 /// Compiled expressions that each thread keeps.
 const MAX_EXPRESSIONS: usize = 32;
 
@@ -29,11 +29,16 @@ pub(super) fn parse(text: &str) -> Result<JsonPath, String> {
         _ if depths.any(|depth| depth > MAX_NESTING) => {
             Err(format!("nests brackets over {MAX_NESTING} deep"))
         }
-        _ if unquoted.any(|word| word.parse().is_ok_and(|number: u128| number >= MAX_INTEGER)) => {
+        _ if unquoted.any(is_huge) => {
             Err("has a number of 2^53 or more, which would equal its neighbours too".into())
         }
         text => JsonPath::parse(text).map_err(|error| format!("is not a JSONPath: {error}")),
     }
+}
+
+fn is_huge(word: &str) -> bool {
+    word.bytes().all(|byte| byte.is_ascii_digit())
+        && word.parse().is_ok_and(|number: f64| number >= MAX_INTEGER)
 }
 
 // The library's own versions of these two compile their expression again for every value.
@@ -65,4 +70,16 @@ fn is_found(text: &ValueType<'_>, pattern: &ValueType<'_>, is_whole: bool) -> Op
                 .is_match(text),
         )
     })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn an_integer_is_refused_from_2_to_the_53_on() {
+        let is_taken = |number: &str| super::parse(&format!("$[?@ == {number}]")).is_ok();
+        assert_eq!(
+            ["9007199254740991", "9007199254740992", &"9".repeat(50)].map(is_taken),
+            [true, false, false]
+        );
+    }
 }

@@ -19,11 +19,11 @@ pub use wire::{BodyReader, BodyWriter};
 use crate::{Fields, Known};
 
 /// The most that a request head may take. Large cookies and Kerberos tickets reach 64 KiB.
-pub const MAX_REQUEST_HEAD: usize = 128 << 10;
+pub(crate) const MAX_REQUEST_HEAD: usize = 128 << 10;
 /// The most that a response head may take, which is also Chromium's limit.
 pub const MAX_RESPONSE_HEAD: usize = 256 << 10;
 /// The most that trailers may take.
-pub const MAX_TRAILERS: usize = 64 << 10;
+pub(crate) const MAX_TRAILERS: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Version {

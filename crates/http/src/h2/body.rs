@@ -6,16 +6,17 @@ use std::sync::Mutex;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
-use h2::{RecvStream, SendStream};
+use h2::SendStream;
 use overt_net::lock;
 
 use super::error::io_error;
+use super::inbox::{Arrival, Inbox};
 use crate::convert::{fields_from, headers_to};
 use crate::{BodySource, Error, Fields, Frame, hop};
 
 /// Grants the peer more window only as the body is taken.
 pub(super) struct Incoming {
-    pub(super) stream: RecvStream,
+    pub(super) inbox: Inbox,
     data: Bytes,
     /// Whether `data` has yet to be handed out.
     is_fresh: bool,
@@ -24,26 +25,23 @@ pub(super) struct Incoming {
 }
 
 impl Incoming {
-    pub(super) fn new(stream: RecvStream) -> Self {
-        Self {
-            has_ended: stream.is_end_stream(),
-            stream,
-            data: Bytes::new(),
-            is_fresh: false,
-            trailers: None,
-        }
+    pub(super) fn new(inbox: Inbox) -> Self {
+        Self { inbox, data: Bytes::new(), is_fresh: false, has_ended: false, trailers: None }
     }
 
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         while !self.is_fresh && !self.has_ended {
             self.data = Bytes::new();
-            if let Some(data) = ready!(self.stream.poll_data(cx)).transpose()? {
-                self.stream.flow_control().release_capacity(data.len())?;
-                (self.is_fresh, self.data) = (!data.is_empty(), data);
-            } else {
-                self.trailers = ready!(self.stream.poll_trailers(cx))?.as_ref().map(fields_from);
-                self.trailers.iter_mut().for_each(hop::strip_trailers);
-                self.has_ended = true;
+            match ready!(self.inbox.poll_next(cx))? {
+                Arrival::Data(data) => {
+                    self.inbox.release(data.len());
+                    (self.is_fresh, self.data) = (!data.is_empty(), data);
+                }
+                Arrival::End(trailers) => {
+                    self.trailers = trailers.as_ref().map(fields_from);
+                    self.trailers.iter_mut().for_each(hop::strip_trailers);
+                    self.has_ended = true;
+                }
             }
         }
         Poll::Ready(Ok(()))

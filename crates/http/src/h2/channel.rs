@@ -7,16 +7,22 @@ use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use h2::{Reason, SendStream};
 use overt_net::{Transport, lock};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::error::io_error;
-use super::inbox::Inbox;
+use super::inbox::{Arrival, Inbox};
+use crate::tlv::read_while_ready;
 
 pub(super) struct Channel {
     inbox: Inbox,
+    /// What is left of the data at hand.
+    data: Bytes,
+    /// What was last read. The peer gets its window back at the next read, so the reader's buffer counts in it.
+    unreleased: usize,
+    failure: Option<io::Error>,
     /// Shared with whoever watches for a reset.
     send: Arc<Mutex<SendStream<Bytes>>>,
     has_ended: bool,
@@ -32,7 +38,17 @@ impl Channel {
         connection: Option<Arc<dyn Any + Send + Sync>>,
     ) -> Self {
         let send = Arc::new(Mutex::new(send));
-        Self { inbox, send, has_ended: false, resets: false, _connection: connection }
+        let (data, unreleased, failure) = Default::default();
+        Self {
+            inbox,
+            data,
+            unreleased,
+            failure,
+            send,
+            has_ended: false,
+            resets: false,
+            _connection: connection,
+        }
     }
 
     /// Resolves if the stream is reset, even while nothing reads from it or writes to it.
@@ -44,7 +60,25 @@ impl Channel {
 
 impl AsyncRead for Channel {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        self.inbox.poll_read(cx, out)
+        let Self { inbox, data, unreleased, failure, .. } = self.get_mut();
+        inbox.release(std::mem::take(unreleased));
+        read_while_ready(out, failure, |out| {
+            if data.is_empty() {
+                *data = Bytes::new();
+                match ready!(inbox.poll_next(cx)).map_err(io_error)? {
+                    Arrival::Data(next) => *data = next,
+                    Arrival::End(None) => return Poll::Ready(Ok(true)),
+                    Arrival::End(_) => {
+                        return Poll::Ready(Err(io::Error::other("the tunnel ended with trailers")));
+                    }
+                }
+            }
+            let count = data.len().min(out.remaining());
+            out.put_slice(&data[..count]);
+            data.advance(count);
+            *unreleased += count;
+            Poll::Ready(Ok(false))
+        })
     }
 }
 

@@ -17,7 +17,7 @@ use super::Shape;
 use super::body::{Incoming, Outgoing};
 use super::channel::Channel;
 use super::cork::Corked;
-use super::inbox::Inbox;
+use super::inbox::Inboxes;
 use crate::convert::{headers_to, request_to, response_from};
 use crate::{
     BodySink, BodySource, Connect, ConnectAnswer, Error, Frame, MAX_CONNECT_INTERIM, Method, RequestHead,
@@ -33,6 +33,7 @@ const TUNNELS_DRAIN_WITHIN: Duration = Duration::from_secs(120);
 /// A connection to a server. A task of its own drives it, and closes it once this is dropped.
 pub struct Multiplexed {
     sender: Mutex<SendRequest<Bytes>>,
+    inboxes: Inboxes,
     driver: JoinHandle<bool>,
     alive: oneshot::Sender<()>,
     max_streams: usize,
@@ -61,9 +62,10 @@ impl Multiplexed {
             .handshake(stream.clone())
             .await?;
         let ((announce, announced), (alive, dropped)) = (oneshot::channel(), oneshot::channel());
+        let inboxes = stream.inboxes();
         let driver = tokio::spawn(drive(connection, stream, announce, dropped, shape.has_tunnels));
         announced.await.map_err(|_| Error::Malformed("it chose HTTP/2, and then sent no settings"))?;
-        Ok(Self { sender: Mutex::new(sender), driver, alive, max_streams: shape.streams as usize })
+        Ok(Self { sender: Mutex::new(sender), inboxes, driver, alive, max_streams: shape.streams as usize })
     }
 
     /// Whether the connection has ended.
@@ -108,7 +110,7 @@ impl Multiplexed {
                 let stream = head
                     .status
                     .is_success()
-                    .then(|| Stream::new(Channel::new(Inbox::new(recv), send, Some(self))));
+                    .then(|| Stream::new(Channel::new(self.inboxes.add(recv), send, Some(self))));
                 return Ok(ConnectAnswer { head, stream });
             }
         }
@@ -127,7 +129,13 @@ impl Multiplexed {
         let is_for_head = request.method == Method::HEAD;
         Ok((
             RequestWriter(Mutex::new(body)),
-            ResponseReader { response, body: None, is_for_head, has_begun: false },
+            ResponseReader {
+                response,
+                inboxes: self.inboxes.clone(),
+                body: None,
+                is_for_head,
+                has_begun: false,
+            },
         ))
     }
 }
@@ -142,6 +150,7 @@ async fn drive(
 ) -> bool {
     let mut announce = Some(announce);
     let running = poll_fn(|cx| {
+        stream.begin_turn();
         let ended = Pin::new(&mut connection).poll(cx);
         // After a failed write, what the origin has sent is still to be read.
         let _ = stream.poll_uncork(cx);
@@ -194,6 +203,7 @@ impl RequestSink for RequestWriter {
 /// The answer to one request.
 pub struct ResponseReader {
     response: ResponseFuture,
+    inboxes: Inboxes,
     body: Option<Incoming>,
     is_for_head: bool,
     has_begun: bool,
@@ -208,7 +218,7 @@ impl ResponseSource for ResponseReader {
             }
             let (parts, body) = ready!(Pin::new(&mut self.response).poll(cx))?.into_parts();
             let head = response_from(parts, !body.is_end_stream(), self.is_for_head);
-            (self.has_begun, self.body) = (true, Some(Incoming::new(body)));
+            (self.has_begun, self.body) = (true, Some(Incoming::new(self.inboxes.add(body))));
             Poll::Ready(head)
         })
     }

@@ -11,8 +11,12 @@ use std::task::{Context, Poll, ready};
 use overt_net::{Buffer, Stream, Writer, lock};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::inbox::Inboxes;
+
 /// How much is read in one turn. `h2` would read all that has arrived before any stream could take its share.
 const TURN: usize = 1 << 20;
+/// How much is read before what is still unread is packed.
+const PACK_AFTER: usize = 256 << 10;
 
 #[derive(Clone)]
 pub(super) struct Corked(Arc<Shared>);
@@ -21,16 +25,37 @@ struct Shared {
     stream: Mutex<Stream>,
     has_drained: AtomicBool,
     read_this_turn: AtomicUsize,
+    read_since_packing: AtomicUsize,
+    inboxes: Inboxes,
 }
 
 impl Corked {
     pub(super) fn new(stream: Stream) -> Self {
-        Self(Arc::new(Shared { stream: stream.into(), has_drained: false.into(), read_this_turn: 0.into() }))
+        let (has_drained, read_this_turn, read_since_packing, inboxes) = Default::default();
+        Self(Arc::new(Shared {
+            stream: stream.into(),
+            has_drained,
+            read_this_turn,
+            read_since_packing,
+            inboxes,
+        }))
+    }
+
+    pub(super) fn inboxes(&self) -> Inboxes {
+        self.0.inboxes.clone()
+    }
+
+    /// Packs what streams have left unread, if that is due. It must come before every poll of the connection.
+    pub(super) fn begin_turn(&self) {
+        if self.0.read_since_packing.load(Relaxed) >= PACK_AFTER {
+            self.0.read_since_packing.store(0, Relaxed);
+            self.0.inboxes.pack();
+        }
     }
 
     /// Sends what `h2` has written. It must follow every poll of the connection.
     pub(super) fn poll_uncork(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.0.read_this_turn.store(0, Relaxed);
+        self.0.read_since_packing.fetch_add(self.0.read_this_turn.swap(0, Relaxed), Relaxed);
         let flushed = ready!(pin!(lock(&self.0.stream).writer().flush()).poll(cx));
         self.0.has_drained.store(true, Relaxed);
         Poll::Ready(flushed)

@@ -1,128 +1,105 @@
-//! What has arrived on a tunnel's stream, and is not read yet.
+//! What has arrived on a stream, and is not read yet.
+//!
+//! A frame that waits inside `h2` keeps alive all that arrived with it, so a trickle of small ones would hold
+//! hundreds of times the window. So the connection now and then packs together whatever its streams have left unread.
 
 use std::collections::VecDeque;
-use std::future::poll_fn;
-use std::io;
-use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, ready};
+use std::sync::{Arc, Mutex, Weak};
+use std::task::{Context, Poll, Waker, ready};
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Bytes, BytesMut};
 use h2::RecvStream;
+use http::HeaderMap;
 use overt_net::lock;
-use tokio::io::ReadBuf;
-
-use super::error::io_error;
-use crate::tlv::read_while_ready;
 
 /// The size of the pieces that unread bytes are packed into.
 const PIECE: usize = 16 << 10;
 
-/// The incoming half of a tunnel, from its request on.
-#[derive(Clone)]
-pub struct Inbox(Arc<Mutex<State>>);
+/// The inboxes of one connection.
+#[derive(Clone, Default)]
+pub(super) struct Inboxes(Arc<Mutex<Vec<Weak<Mutex<State>>>>>);
+
+impl Inboxes {
+    pub(super) fn add(&self, recv: RecvStream) -> Inbox {
+        let is_awaited = !recv.is_end_stream();
+        let state = State { recv, packed: VecDeque::new(), end: None, reader: Waker::noop().clone() };
+        let inbox = Inbox(Arc::new(state.into()));
+        if is_awaited {
+            let mut all = lock(&self.0);
+            if all.len() == all.capacity() {
+                all.retain(|state| state.strong_count() > 0);
+            }
+            all.push(Arc::downgrade(&inbox.0));
+        }
+        inbox
+    }
+
+    pub(super) fn pack(&self) {
+        lock(&self.0).retain(|state| state.upgrade().map(|state| lock(&state).pack()).is_some());
+    }
+}
+
+/// The incoming half of a stream.
+pub(super) struct Inbox(Arc<Mutex<State>>);
+
+pub(super) enum Arrival {
+    Data(Bytes),
+    End(Option<HeaderMap>),
+}
 
 struct State {
     recv: RecvStream,
     packed: VecDeque<BytesMut>,
-    /// The frame at hand, which comes after what is packed.
-    frame: Bytes,
     /// How the stream ended, if that was met behind what is packed.
-    end: Option<io::Result<()>>,
-    /// What was last read. The peer gets its window back at the next read, so the reader's buffer counts in it.
-    unreleased: usize,
-    failure: Option<io::Error>,
+    end: Option<Result<Arrival, h2::Error>>,
+    /// `h2` keeps one waker, which packing must leave as it was.
+    reader: Waker,
 }
 
 impl Inbox {
-    pub(super) fn new(recv: RecvStream) -> Self {
-        let (packed, frame, end, unreleased, failure) = Default::default();
-        Self(Arc::new(State { recv, packed, frame, end, unreleased, failure }.into()))
-    }
-
-    /// Runs `work`, and packs together whatever that leaves unread. It must be the only reader.
-    ///
-    /// A frame that waits inside `h2` keeps alive all that arrived with it, so a trickle of small ones would hold
-    /// hundreds of times the window.
-    pub async fn packing<F: Future + Unpin>(&self, mut work: F) -> F::Output {
-        poll_fn(|cx| {
-            let outcome = std::pin::Pin::new(&mut work).poll(cx);
-            if outcome.is_pending() {
-                lock(&self.0).pack(cx);
-            }
-            outcome
-        })
-        .await
-    }
-
-    pub(super) fn poll_read(&self, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let State { recv, packed, frame, end, unreleased, failure } = &mut *lock(&self.0);
-        if *unreleased > 0 {
-            // This fails only on a stream that has been reset, which reading reports.
-            let _ = recv.flow_control().release_capacity(std::mem::take(unreleased));
+    pub(super) fn poll_next(&self, cx: &mut Context<'_>) -> Poll<Result<Arrival, h2::Error>> {
+        let State { recv, packed, end, reader } = &mut *lock(&self.0);
+        let kept = packed.pop_front().map(|piece| Ok(Arrival::Data(piece.freeze()))).or_else(|| end.take());
+        let next = kept.map_or_else(|| poll_arrival(recv, cx), Poll::Ready);
+        if next.is_pending() {
+            reader.clone_from(cx.waker());
         }
-        read_while_ready(out, failure, |out| {
-            if let Some(piece) = packed.front_mut() {
-                *unreleased += take(piece, out);
-                packed.pop_front_if(|piece| piece.is_empty());
-            } else if !frame.is_empty() {
-                *unreleased += take(frame, out);
-            } else if let Some(end) = end {
-                return Poll::Ready(std::mem::replace(end, Ok(())).map(|()| true));
-            } else {
-                ready!(poll_frame(recv, frame, end, cx));
-            }
-            Poll::Ready(Ok(false))
-        })
+        next
+    }
+
+    /// Gives the peer back `count` bytes of its window.
+    pub(super) fn release(&self, count: usize) {
+        if count > 0 {
+            // This fails only on a stream that has been reset, which reading reports.
+            let _ = lock(&self.0).recv.flow_control().release_capacity(count);
+        }
     }
 }
 
 impl State {
-    fn pack(&mut self, cx: &mut Context<'_>) {
-        loop {
-            while !self.frame.is_empty() {
-                let room = |piece: &BytesMut| piece.capacity() - piece.len();
-                match self.packed.back_mut().filter(|piece| room(piece) > 0) {
+    fn pack(&mut self) {
+        let cx = &mut Context::from_waker(&self.reader);
+        while self.end.is_none() {
+            let mut frame = match poll_arrival(&mut self.recv, cx) {
+                Poll::Pending => return,
+                Poll::Ready(Ok(Arrival::Data(frame))) => frame,
+                Poll::Ready(end) => return self.end = Some(end),
+            };
+            while !frame.is_empty() {
+                match self.packed.back_mut().filter(|piece| piece.len() < PIECE) {
                     Some(piece) => {
-                        piece.extend_from_slice(&self.frame.split_to(room(piece).min(self.frame.len())))
+                        piece.extend_from_slice(&frame.split_to(frame.len().min(PIECE - piece.len())))
                     }
                     None => self.packed.push_back(BytesMut::with_capacity(PIECE)),
                 }
             }
-            self.frame = Bytes::new();
-            if self.end.is_some()
-                || poll_frame(&mut self.recv, &mut self.frame, &mut self.end, cx).is_pending()
-            {
-                return;
-            }
         }
     }
 }
 
-/// Sets `frame` or `end`.
-fn poll_frame(
-    recv: &mut RecvStream,
-    frame: &mut Bytes,
-    end: &mut Option<io::Result<()>>,
-    cx: &mut Context<'_>,
-) -> Poll<()> {
+fn poll_arrival(recv: &mut RecvStream, cx: &mut Context<'_>) -> Poll<Result<Arrival, h2::Error>> {
     match ready!(recv.poll_data(cx)) {
-        Some(Ok(data)) => *frame = data,
-        Some(Err(error)) => *end = Some(Err(io_error(error))),
-        None => {
-            let refuse = |_| Err(io::Error::other("the tunnel ended with trailers"));
-            *end = Some(
-                ready!(recv.poll_trailers(cx))
-                    .map_err(io_error)
-                    .and_then(|trailers| trailers.map_or(Ok(()), refuse)),
-            );
-        }
+        Some(data) => Poll::Ready(data.map(Arrival::Data)),
+        None => recv.poll_trailers(cx).map_ok(Arrival::End),
     }
-    Poll::Ready(())
-}
-
-fn take(from: &mut impl Buf, out: &mut ReadBuf<'_>) -> usize {
-    let count = from.chunk().len().min(out.remaining());
-    out.put_slice(&from.chunk()[..count]);
-    from.advance(count);
-    count
 }

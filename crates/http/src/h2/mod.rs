@@ -9,7 +9,6 @@ mod inbox;
 mod server;
 
 pub use client::{Multiplexed, RequestWriter, ResponseReader, Unsent};
-pub use inbox::Inbox;
 use overt_net::Buffer;
 pub use server::{ClientConnection, ClientStream, RequestReader, ResponseWriter};
 

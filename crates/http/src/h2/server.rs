@@ -15,7 +15,7 @@ use super::body::{Incoming, Outgoing};
 use super::channel::Channel;
 use super::cork::Corked;
 use super::error::io_error;
-use super::inbox::Inbox;
+use super::inbox::Inboxes;
 use crate::convert::{request_from, response_to};
 use crate::{BodySink, BodySource, Error, Frame, RequestBody, Responder, ResponseHead, StreamRequest};
 
@@ -56,6 +56,7 @@ impl ClientConnection {
 
     /// Moves frames both ways, and gives the next new stream. With none, the connection has ended.
     pub fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<ClientStream>, Error>> {
+        self.stream.begin_turn();
         let Poll::Ready(accepted) = self.connection.poll_accept(cx)? else {
             let _ = self.stream.poll_uncork(cx)?;
             return Poll::Pending;
@@ -64,7 +65,11 @@ impl ClientConnection {
         if self.unanswerable > MAX_UNANSWERABLE {
             return Poll::Ready(Err(Error::Malformed("it opens streams without end, and reads no answer")));
         }
-        Poll::Ready(Ok(accepted.map(|(request, respond)| ClientStream { request, respond })))
+        Poll::Ready(Ok(accepted.map(|(request, respond)| ClientStream {
+            request,
+            respond,
+            inboxes: self.stream.inboxes(),
+        })))
     }
 
     /// Asks the client to open no more streams. The connection ends when those that are open have.
@@ -85,6 +90,7 @@ impl ClientConnection {
 pub struct ClientStream {
     request: http::Request<h2::RecvStream>,
     respond: SendResponse<Bytes>,
+    inboxes: Inboxes,
 }
 
 impl ClientStream {
@@ -106,7 +112,7 @@ impl ClientStream {
         let head =
             request_from(parts, protocol.as_ref().map(h2::ext::Protocol::as_str), !body.is_end_stream());
         let shared = Arc::new(Shared { respond: Mutex::new(self.respond), body: Mutex::default() });
-        let reader = RequestReader { body: Incoming::new(body), shared: shared.clone() };
+        let reader = RequestReader { body: Incoming::new(self.inboxes.add(body)), shared: shared.clone() };
         Some((head, reader, ResponseWriter { shared, is_for_head, has_answered: false }))
     }
 }
@@ -133,11 +139,6 @@ impl BodySource for RequestReader {
 }
 
 impl RequestReader {
-    /// What follows a CONNECT.
-    pub fn into_inbox(self) -> Inbox {
-        Inbox::new(self.body.stream)
-    }
-
     /// Resolves if the stream is reset before its response has been sent.
     pub fn reset(&self) -> impl Future<Output = io::Error> + use<> {
         let shared = self.shared.clone();
@@ -173,8 +174,8 @@ pub struct ResponseWriter {
 
 impl ResponseWriter {
     /// The tunnel that follows the answer to a CONNECT, and a future that resolves if the client resets it.
-    pub fn into_tunnel(self, inbox: Inbox) -> Option<(Stream, impl Future<Output = ()> + use<>)> {
-        let channel = Channel::new(inbox, lock(&self.shared.body).stream.take()?, None);
+    pub fn into_tunnel(self, request: RequestReader) -> Option<(Stream, impl Future<Output = ()> + use<>)> {
+        let channel = Channel::new(request.body.inbox, lock(&self.shared.body).stream.take()?, None);
         let abandoned = channel.abandoned();
         Some((Stream::new(channel), abandoned))
     }

@@ -103,11 +103,15 @@ impl Channel {
         poll_fn(|cx| self.poll_queue(cx)).await
     }
 
-    pub(super) async fn read_fields(&mut self) -> Result<Vec<HeaderField>, Error> {
+    pub(super) async fn read_response(&mut self) -> Result<ResponseHead, Error> {
+        fields::response(&self.read_fields().await?).inspect_err(|_| self.parting = Code::Message)
+    }
+
+    async fn read_fields(&mut self) -> Result<Vec<HeaderField>, Error> {
         let kind = poll_fn(|cx| poll_known_frame(&mut self.frames, &mut self.recv, cx)).await;
         match kind.map_err(|error| self.unanswered(error))? {
             Some(frame::HEADERS) => {}
-            Some(_) => return Err(breach(&self.quic, Code::FrameUnexpected).into()),
+            Some(kind) => return Err(misplaced(&self.quic, kind).into()),
             None => return Err(Error::closed_early()),
         }
         let section = control::read_payload(&mut self.frames, &mut self.recv, MAX_TUNNEL_FIELDS).await;
@@ -152,6 +156,12 @@ fn poll_known_frame(
     }
 }
 
+/// As a client overt allows no push, so any that is promised has an id too high (§7.2.5).
+fn misplaced(quic: &Connection, kind: u64) -> io::Error {
+    let is_push = kind == frame::PUSH_PROMISE && quic.side().is_client();
+    breach(quic, if is_push { Code::Id } else { Code::FrameUnexpected })
+}
+
 /// Closes the connection for `code`.
 fn breach(quic: &Connection, code: Code) -> io::Error {
     quic.close(code.into(), b"");
@@ -187,7 +197,7 @@ impl AsyncRead for Channel {
                 Some(frame::HEADERS) if quic.side().is_client() => {
                     Err(io::Error::other("the tunnel ended with trailers"))
                 }
-                Some(_) => Err(breach(quic, Code::FrameUnexpected)),
+                Some(kind) => Err(misplaced(quic, kind)),
             })
         })
     }

@@ -97,7 +97,7 @@ impl Client {
         let asking = async {
             channel.send_head(fields::encode(&pseudo, &request.fields)).await?;
             for _ in 0..=MAX_CONNECT_INTERIM {
-                let head = fields::response(&channel.read_fields().await?)?;
+                let head = channel.read_response().await?;
                 if !head.is_interim() {
                     return Ok(head);
                 }

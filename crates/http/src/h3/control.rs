@@ -91,8 +91,12 @@ impl Peer {
         Err(code)
     }
 
-    async fn read_control(&self, mut stream: impl AsyncRead + Unpin, side: Side) -> Result<Infallible, Code> {
-        let (mut frames, mut last_goaway) = (tlv::Reader::default(), u64::MAX);
+    pub(super) async fn read_control(
+        &self,
+        mut stream: impl AsyncRead + Unpin,
+        side: Side,
+    ) -> Result<Infallible, Code> {
+        let (mut frames, mut last_goaway, mut last_push) = (tlv::Reader::default(), u64::MAX, 0);
         loop {
             let kind = poll_fn(|cx| frames.poll_next(cx, &mut stream)).await.ok().flatten();
             let kind = kind.ok_or(Code::ClosedCriticalStream)?;
@@ -120,7 +124,9 @@ impl Peer {
                     last_goaway = id;
                     self.is_going_away.store(true, Relaxed);
                 }
-                (_, [_]) => {}
+                // MAX_PUSH_ID may not fall (§7.2.7).
+                (_, &[id]) if id < last_push => return Err(Code::Id),
+                (_, &[id]) => last_push = id,
                 _ => return Err(Code::FrameError),
             }
         }
@@ -209,6 +215,7 @@ mod tests {
             (b"\x04\x00\x07\x02\x00\x00", Side::Server, Code::FrameError),
             (b"\x04\x00\x07\x01\x01", Side::Client, Code::Id),
             (b"\x04\x00\x07\x01\x00\x07\x01\x04", Side::Client, Code::Id),
+            (b"\x04\x00\x0d\x01\x02\x0d\x01\x01", Side::Server, Code::Id),
             (b"\x04\x7f\xff", Side::Server, Code::ExcessiveLoad),
         ] {
             assert_eq!(outcome(stream, side), code, "{stream:x?}");

@@ -6,6 +6,8 @@ mod channel;
 mod client;
 mod control;
 mod fields;
+#[cfg(feature = "fuzzing")]
+mod fuzz;
 mod server;
 mod socket;
 
@@ -14,6 +16,8 @@ use std::time::Duration;
 
 pub use channel::Channel;
 pub use client::Client;
+#[cfg(feature = "fuzzing")]
+pub use fuzz::fuzz;
 use quinn::{TransportConfig, VarInt};
 pub use server::{ClientConnection, Endpoint, Incoming};
 
@@ -36,6 +40,7 @@ mod frame {
     pub(super) const HEADERS: u64 = 0x1;
     pub(super) const CANCEL_PUSH: u64 = 0x3;
     pub(super) const SETTINGS: u64 = 0x4;
+    pub(super) const PUSH_PROMISE: u64 = 0x5;
     pub(super) const GOAWAY: u64 = 0x7;
     pub(super) const MAX_PUSH_ID: u64 = 0xd;
 

@@ -27,6 +27,8 @@ impl Endpoint {
             ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(io::Error::other)?));
         config
             .transport_config(transport(MAX_TUNNELS))
+            // A client's rights are those of its address.
+            .migration(false)
             .max_incoming(MAX_WAITING)
             .incoming_buffer_size_total(MAX_WAITING_BYTES);
         super::socket::endpoint(socket, Some(config)).map(Self)

@@ -73,12 +73,17 @@ impl Attempt<'_> {
                             failure
                         }
                     },
-                    // Nothing was sent, so this was no try.
+                    // Nothing was sent, so any request can go again.
                     Err(unsent) => {
                         match unsent {
                             Unsent::NeedsHttp1 => needs_http1 = true,
-                            Unsent::Closed(_) if was_pooled => link.lane().retire(&shared),
-                            Unsent::Closed(error) => return Err(Failure::Unanswered(error)),
+                            Unsent::Closed(error) => {
+                                link.lane().retire(&shared);
+                                tries += usize::from(!was_pooled);
+                                if tries == MAX_TRIES {
+                                    return Err(Failure::Unanswered(error));
+                                }
+                            }
                         }
                         pooled = link.take(needs_http1);
                         continue;

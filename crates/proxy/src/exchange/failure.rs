@@ -8,13 +8,15 @@ use overt_http::{Error, Reason, RequestHead, StatusCode};
 use overt_outbound::{OpenError, Route};
 
 use crate::Trouble;
+use crate::client::Client;
 use crate::refusal::Refusal;
-use crate::session::Client;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Failure {
     #[error("this URL is blocked: {0}")]
     Blocked(String),
+    #[error("Max-Forwards ends this request at overt, which serves neither TRACE nor OPTIONS")]
+    LastHop,
 
     #[error(transparent)]
     Open(OpenError),
@@ -73,6 +75,7 @@ impl Failure {
         match self {
             // It was logged as it was counted.
             Self::Blocked(_) => {}
+            Self::LastHop => line!(debug, "request not forwarded"),
             Self::Open(error) => client.log_unreachable(route.domain(), &route.target, error),
             Self::Unsent(_) => line!(error, "HTTP request write to upstream failed"),
             Self::Unanswered(_) | Self::BadResponse(_) | Self::OriginSilent(_) => {
@@ -99,6 +102,9 @@ impl Failure {
         let bad_gateway = |kind| of_origin(StatusCode::BAD_GATEWAY, kind);
         Some(match self {
             Self::Blocked(_) => Refusal::new(StatusCode::FORBIDDEN, "http_request_denied", self.to_string()),
+            Self::LastHop => {
+                Refusal::new(StatusCode::NOT_IMPLEMENTED, "proxy_internal_response", self.to_string())
+            }
             Self::Open(error) => Refusal::unreachable(&route.target, error),
             Self::Unanswered(Error::Malformed(_)) => bad_gateway("http_protocol_error"),
             Self::Unsent(_) | Self::Unanswered(_) => bad_gateway("connection_terminated"),

@@ -1,5 +1,7 @@
 //! Holding a response's body back to be rewritten, then playing it out as a body again.
 
+use std::sync::LazyLock;
+use std::thread::available_parallelism;
 use std::time::Duration;
 
 use overt_filter::{HeldBody, ModifierError, Unfit};
@@ -13,8 +15,11 @@ use super::relay::Relay;
 
 /// A body that takes longer to arrive is likely a stream, and its client would see nothing of it.
 pub const MAX_HOLD: Duration = Duration::from_secs(30);
-/// Each takes a thread, and a decoder's window of up to 16 MiB.
-static REWRITING: Semaphore = Semaphore::const_new(32);
+/// Each takes a thread, a decoder's window of up to 16 MiB, and what its allocator is slow to give back.
+static REWRITING: LazyLock<Semaphore> =
+    LazyLock::new(|| Semaphore::new(2 * available_parallelism().map_or(1, usize::from).clamp(2, 16)));
+/// With a modifier, which may do nothing but wait.
+static MODIFYING: Semaphore = Semaphore::const_new(32);
 
 /// Runs [`HeldBody::rewrite`] on a thread of its own, and hands back what that changed and what it returned.
 pub async fn rewrite_apart(
@@ -23,7 +28,7 @@ pub async fn rewrite_apart(
     mut head: ResponseHead,
     is_confirmed: bool,
 ) -> Result<(ResponseHead, HeldBody, Option<Unfit>), ModifierError> {
-    let permit = REWRITING.acquire().await;
+    let permit = if body.may_block() { &MODIFYING } else { &REWRITING }.acquire().await;
     let rewriting = tokio::task::spawn_blocking(move || {
         let _permit = permit;
         body.rewrite((&domain, &request), &mut head, is_confirmed).map(|unfit| (head, body, unfit))

@@ -27,8 +27,10 @@ use tokio::time::Instant;
 use tracing::Level;
 
 use crate::Content;
-use crate::refusal::{Refusal, Reply};
-use crate::session::{Client, Session};
+use crate::client::Client;
+use crate::refusal::Refusal;
+use crate::reply::Reply;
+use crate::session::Session;
 
 /// Sends `request` on and answers the client, with a refusal if need be.
 ///
@@ -61,6 +63,8 @@ pub(crate) async fn run<B: RequestBody>(
     }
 
     let outcome = match client.screen(link.site(), request) {
+        // Inside TLS the client does not know of this hop.
+        Ok(_) if link.route().verified_name.is_none() && !request.spend_hop() => Err(Failure::LastHop),
         Ok(plan) => {
             recording.inspect(|recording| recording.rules(plan.names().map(|name| &**name)));
             plan.edit_request(request);

@@ -10,7 +10,8 @@ use tokio::time::timeout;
 use super::attempt::Attempt;
 use super::failure::Failure;
 use super::response::Delivered;
-use crate::session::{Client, Session};
+use crate::client::Client;
+use crate::session::Session;
 
 /// How long an origin that cannot be told of a client's half-close has to begin its answer.
 const HALF_CLOSE_GRACE: Duration = Duration::from_secs(2);

@@ -1,5 +1,7 @@
 //! The origin's answer on its way to the client.
 
+use std::io;
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 
 use overt_filter::Unfit;
@@ -101,8 +103,13 @@ impl Relay<'_> {
     ) -> Result<ResponseHead, Failure> {
         let traffic = self.client.traffic;
         let mut room = MAX_RESPONSE_HEAD;
-        for _ in 0..=MAX_INTERIM {
-            let mut head = match response.head().await {
+        for interim in 0..=MAX_INTERIM {
+            let head = if interim == 0 {
+                response.head().await
+            } else {
+                Box::pin(next_head(response, responder)).await.map_err(Failure::Undelivered)?
+            };
+            let mut head = match head {
                 Ok(head) => head,
                 Err(error) if response.has_begun() => return Err(Failure::BadResponse(error)),
                 Err(error) => return Err(Failure::Unanswered(error)),
@@ -120,15 +127,31 @@ impl Relay<'_> {
                 return Ok(head);
             }
             self.is_continued.fetch_or(head.status == StatusCode::CONTINUE, Relaxed);
-            let Some(left) = room.checked_sub(head.fields.size()) else { break };
+            let Some(left) = room.checked_sub(head.fields.size() + head.reason.as_ref().map_or(0, Vec::len))
+            else {
+                break;
+            };
             room = left;
             traffic.to_client.bytes.add(responder.start(head));
-            responder.flush().await.map_err(Failure::Undelivered)?;
         }
         Err(Failure::BadResponse(overt_http::Error::Malformed(
             "its interim responses are over 100, or over 256 KiB",
         )))
     }
+}
+
+/// Reads on while an interim head is flushed, since HTTP/2 has no flow control for heads that are left unread.
+async fn next_head(
+    response: &mut impl ResponseSource,
+    responder: &mut impl Responder,
+) -> io::Result<Result<ResponseHead, overt_http::Error>> {
+    let mut head = pin!(response.head());
+    tokio::select! {
+        biased;
+        flushed = responder.flush() => flushed?,
+        head = &mut head => return Ok(head),
+    }
+    Ok(head.await)
 }
 
 /// Sends a head and its body, and returns how much of the body went.

@@ -8,10 +8,11 @@ use overt_net::{DialError, Target};
 use overt_outbound::{OpenError, Route};
 
 use super::{Ask, log_in};
+use crate::client::Client;
 use crate::exchange::{self, Link};
 use crate::policy::is_reserved;
-use crate::refusal::{Refusal, Reply};
-use crate::session::Client;
+use crate::refusal::Refusal;
+use crate::reply::Reply;
 use crate::{Via, management};
 
 /// Where the last plain request went, since the next is likely to go there too.

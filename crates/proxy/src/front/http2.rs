@@ -2,13 +2,14 @@
 
 use std::pin::pin;
 
-use overt_http::h2::{ClientStream, Inbox, RequestReader, ResponseWriter, Shape};
+use overt_http::h2::{ClientStream, RequestReader, ResponseWriter, Shape};
 use overt_http::{Method, StreamRequest};
 use overt_net::Stream;
 
 use super::forward::Last;
 use super::{Ask, Door, Outcome, dispatch, send_head, take_up};
-use crate::session::{Client, Session, Traffic, unless};
+use crate::client::{Client, Traffic};
+use crate::session::{Session, unless};
 use crate::{exchange, http2};
 
 /// Serves streams until the connection has ended, and each of them too.
@@ -26,8 +27,7 @@ async fn serve_stream(client: Client<'_>, stream: ClientStream, door: Door) -> (
     match take_up(session.client, request) {
         Err(refusal) => refusal.into_reply().send(session, &mut responder).await,
         Ok((request, _seat)) if request.head.method == Method::CONNECT => {
-            let (reset, inbox) = (body.reset(), body.into_inbox());
-            inbox.packing(Box::pin(connect(session, request, door, responder, reset, inbox.clone()))).await;
+            Box::pin(connect(session, request, door, body, responder)).await
         }
         Ok((request, _seat)) => {
             _ = unless(body.reset(), Box::pin(answer(session, request, door, body, responder)).as_mut()).await
@@ -40,17 +40,16 @@ async fn connect(
     session: &mut Session<'_>,
     mut request: StreamRequest,
     door: Door,
+    body: RequestReader,
     mut responder: ResponseWriter,
-    reset: impl Future,
-    inbox: Inbox,
 ) {
     let (ask, mut last) = (Ask::on_stream(&mut request, door), Last::default());
-    let outcome = unless(reset, pin!(dispatch(session, ask, &mut responder, &mut last))).await;
+    let outcome = unless(body.reset(), pin!(dispatch(session, ask, &mut responder, &mut last))).await;
     match outcome {
         Some(Outcome::Reply(reply)) => reply.send(session, &mut responder).await,
         Some(Outcome::Open(opening)) => {
             if send_head(session, &mut responder, opening.head).await
-                && let Some((carrier, abandoned)) = responder.into_tunnel(inbox)
+                && let Some((carrier, abandoned)) = responder.into_tunnel(body)
             {
                 unless(abandoned, pin!(opening.tunnel.serve(session, carrier))).await;
             }

@@ -1,6 +1,7 @@
 //! A client that speaks HTTP/3 to the proxy itself. Its streams all run in the connection's own task.
 
 use std::pin::pin;
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -10,8 +11,12 @@ use overt_net::{Stream, Transport};
 
 use super::forward::Last;
 use super::{Ask, Door, Outcome, dispatch, send_head, take_up};
+use crate::client::{Client, Traffic};
 use crate::refusal::Refusal;
-use crate::session::{Client, Session, Traffic, unless};
+use crate::session::{Session, unless};
+
+/// Long enough for a GOAWAY to leave, which closing would discard.
+const GOODBYE: Duration = Duration::from_millis(50);
 
 /// Serves streams until the connection has ended, and each of them too.
 pub(crate) async fn serve(client: Client<'_>, mut connection: ClientConnection) {
@@ -30,7 +35,11 @@ pub(crate) async fn serve(client: Client<'_>, mut connection: ClientConnection) 
                 Some(channel) => streams.push(serve_stream(client, channel)),
                 None => break,
             },
-            () = tokio::time::sleep(client.proxy.timeouts.idle.0), if streams.is_empty() => break,
+            () = tokio::time::sleep(client.proxy.timeouts.idle.0), if streams.is_empty() => {
+                // A request that crosses the close is then known to be unprocessed (RFC 9114 §5.2).
+                connection.go_away();
+                return tokio::time::sleep(GOODBYE).await;
+            }
         }
     }
     // A client may leave as soon as it has sent everything, which its target has yet to take.

@@ -20,11 +20,13 @@ use overt_http::{
 use overt_masque::Protocol;
 use overt_net::{Seat, Stream, Target};
 
-use crate::connect::{self, Dial, Granted};
+use crate::client::Client;
 use crate::exchange::Link;
-use crate::refusal::{Refusal, Reply};
-use crate::session::{Client, Session};
-use crate::{Via, intercepted, management};
+use crate::grant::{self, Dial, Granted};
+use crate::refusal::Refusal;
+use crate::reply::Reply;
+use crate::session::Session;
+use crate::{Via, connect, intercepted, management};
 
 /// Which listener a client came in by.
 #[derive(Clone, Copy)]
@@ -157,10 +159,11 @@ async fn classic(client: Client<'_>, ask: &Ask<'_>) -> Result<Opening, Reply> {
     let user = log_in(client, ask.proxy_authorization, Refusal::login_needed).await?;
     let target = Target::parse(&String::from_utf8_lossy(&ask.head.target), None)
         .map_err(|error| Refusal::bad_request(format!("Invalid CONNECT target: {error}")))?;
-    if !ask.head.length.is_empty() {
+    // HTTP/2 would count the tunnel's bytes against even a length of zero.
+    if !ask.head.length.is_empty() || (ask.pseudo.is_some() && ask.head.fields.has(Known::ContentLength)) {
         return Err(Refusal::bad_request("a CONNECT request has no body").into());
     }
-    let granted = connect::clear(client, vec![target])?.grant(client, user, Dial::WhenNeeded).await?;
+    let granted = grant::clear(client, vec![target])?.grant(client, user, Dial::WhenNeeded).await?;
     let head =
         ResponseHead { reason: Some(b"Connection Established".into()), ..opening_head(StatusCode::OK) };
     Ok(Opening { head, tunnel: Tunnel { granted, protocol: Protocol::Raw } })

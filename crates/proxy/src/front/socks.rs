@@ -9,8 +9,9 @@ use overt_net::socks::{self, NO_LOGIN, NO_METHOD, PASSWORD, PASSWORD_VERSION, Re
 use overt_net::{Stream, Target};
 
 use super::Tunnel;
-use crate::connect::{self, Dial, Granted};
-use crate::session::{Client, Session};
+use crate::client::Client;
+use crate::grant::{self, Dial, Granted};
+use crate::session::Session;
 
 /// What a client has asked for, and as which user.
 type Asked = (Result<Target, Reply>, Option<Arc<str>>);
@@ -84,8 +85,7 @@ async fn grant(client: Client<'_>, target: Target, user: Option<Arc<str>>) -> Re
     if client.check_admission().is_err() || client.is_balancer || client.proxy.connect_tcp.only {
         return Err(Reply::NotAllowed);
     }
-    let granting =
-        async { connect::clear(client, vec![target])?.grant(client, user, Dial::WhenNeeded).await };
+    let granting = async { grant::clear(client, vec![target])?.grant(client, user, Dial::WhenNeeded).await };
     granting.await.map_err(|refusal| refusal.socks_reply())
 }
 

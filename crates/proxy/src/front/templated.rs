@@ -5,9 +5,10 @@ use overt_masque::Protocol;
 use overt_net::Target;
 
 use super::{Ask, Door, Opening, Tunnel, log_in, opening_head, send_head};
-use crate::connect::{self, Dial};
+use crate::client::Client;
+use crate::grant::{self, Dial};
 use crate::refusal::Refusal;
-use crate::session::{Client, Session};
+use crate::session::Session;
 
 /// The targets that a request names, or what is wrong with them.
 type Named = Result<Vec<Target>, &'static str>;
@@ -66,7 +67,7 @@ pub(super) async fn grant(
     let user = log_in(client, fields.get(Known::Authorization), Refusal::resource_login_needed).await?;
     let (protocol, targets) =
         (protocol(ask).map_err(Refusal::bad_request)?, named.map_err(Refusal::bad_request)?);
-    let cleared = connect::clear(client, targets)?;
+    let cleared = grant::clear(client, targets)?;
     // §4.2. If the client takes no more, the answer that follows finds that out.
     if fields.lists(Known::Expect, "100-continue") {
         send_head(session, responder, opening_head(StatusCode::CONTINUE)).await;

@@ -13,11 +13,12 @@ use overt_tls::Opening;
 use super::Tunnel;
 use super::forward::{self, Last};
 use super::hellos::{Hellos, Seen};
-use crate::connect::{self, Dial};
+use crate::client::Client;
+use crate::grant::{self, Dial};
 use crate::http1::{Connection, End};
 use crate::policy::is_reserved;
 use crate::refusal::Refusal;
-use crate::session::{Client, Session};
+use crate::session::Session;
 use crate::{Trouble, Via, management};
 
 const HTTPS_PORT: u16 = 443;
@@ -127,7 +128,7 @@ pub(crate) async fn open_tls<'h>(
         })?;
         admit(client, destination)?;
         let target = Target { host, port: destination.map_or(HTTPS_PORT, |address| address.port()) };
-        let mut granted = connect::clear(client, vec![target])?.grant(client, None, Dial::WhenNeeded).await?;
+        let mut granted = grant::clear(client, vec![target])?.grant(client, None, Dial::WhenNeeded).await?;
         granted.is_port_guessed = destination.is_none();
         Ok::<_, Refusal>((granted, seen))
     };

@@ -14,7 +14,7 @@ pub use proxy::{Pipe, relay};
 use crate::{Cause, Error, Party, Side};
 
 /// How long a whole handshake may take, a proxy's dial included.
-pub const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 /// Room for a usual flight.
 const HANDSHAKE_READ: usize = 16 << 10;
 

@@ -55,7 +55,7 @@ fn the_documented_vectors_hold() {
         note(&format!("close_{name}"), &out);
     }
 
-    let page = include_str!("../../../../docs/spp-format.md").split("```vectors").nth(1).unwrap();
+    let page = include_str!("../../FORMAT.md").split("```vectors").nth(1).unwrap();
     let documented: String = page.split("```").next().unwrap().split_whitespace().collect();
     assert!(documented == vectors.concat(), "the code computes:\n{}", vectors.join("\n"));
 }

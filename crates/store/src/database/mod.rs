@@ -3,6 +3,7 @@
 //! Writers take turns across every process on the database, as SQLite makes them do anyway. So no two of them can
 //! deadlock, and what a writer has read stays true until it commits.
 
+mod disk;
 mod link;
 mod pool;
 mod schema;
@@ -34,6 +35,12 @@ const BEGIN_READING: Sql = Sql {
 /// The level is named, since a server's default could fix the snapshot before the writer has its turn.
 const BEGIN_WRITING: Sql =
     Sql { sqlite: "BEGIN IMMEDIATE", postgres: "BEGIN ISOLATION LEVEL READ COMMITTED" };
+
+/// On a tight disk the log is first folded in and emptied, so that it needs room for one transaction alone.
+const BEGIN_SPARINGLY: Sql =
+    Sql { sqlite: "PRAGMA wal_checkpoint(TRUNCATE); BEGIN IMMEDIATE", ..BEGIN_WRITING };
+/// The unused part of an SQLite file that takes one more write without growing it.
+const SPARE_IN_FILE: u64 = 512 << 10;
 
 /// The tables of one schema. It connects when first needed, and again after any failure.
 pub(crate) struct Database {
@@ -85,9 +92,29 @@ impl Database {
 
     /// No other write to this schema goes ahead until the transaction is committed or dropped.
     pub(crate) async fn write(&self) -> Result<Transaction, Error> {
-        let mut lease = self.begin(&self.writer, BEGIN_WRITING).await?;
+        let begin = if self.is_disk_tight() { BEGIN_SPARINGLY } else { BEGIN_WRITING };
+        let mut lease = self.begin(&self.writer, begin).await?;
         self.schema.take_turn(&mut lease.link).await?;
         Ok(Transaction::new(lease))
+    }
+
+    /// [`write`](Self::write), unless what it adds would take the room that deleting needs.
+    pub(crate) async fn grow(&self) -> Result<Transaction, Error> {
+        let mut transaction = self.write().await?;
+        if self.is_disk_tight() {
+            let sql =
+                "SELECT freelist_count * page_size AS spare FROM pragma_freelist_count, pragma_page_size";
+            if transaction.rows(sql, &[], |row| integer::<u64>(row, "spare")).await?.first()
+                < Some(&SPARE_IN_FILE)
+            {
+                return Err(Error::Unavailable(self.location.clone(), "its disk is nearly full".into()));
+            }
+        }
+        Ok(transaction)
+    }
+
+    pub(crate) fn is_disk_tight(&self) -> bool {
+        matches!(&self.location.0, Place::File(path) if disk::is_tight(path))
     }
 
     /// Closes the connections, which folds SQLite's write-ahead log into its file.

@@ -66,7 +66,7 @@ impl Reports {
             test.has_failed,
             test.outcome.name(),
         ];
-        let mut transaction = self.0.write().await?;
+        let mut transaction = self.0.grow().await?;
         transaction.run(sql, params).await?;
         transaction.commit().await
     }
@@ -86,11 +86,12 @@ impl Reports {
             RETURNING id";
         let mut total = 0;
         loop {
+            let batch = if self.0.is_disk_tight() { 1 } else { EXPIRY_BATCH };
             let mut transaction = self.0.write().await?;
-            let count = transaction.run(sql, params![time, EXPIRY_BATCH]).await?;
+            let count = transaction.run(sql, params![time, batch]).await?;
             transaction.commit().await?;
             total += count;
-            if count < EXPIRY_BATCH {
+            if count < batch {
                 return Ok(total);
             }
         }
@@ -118,7 +119,7 @@ impl Reports {
 
     /// A test for changing. No other write goes ahead, at any server, until it is saved or dropped.
     pub async fn edit(&self, test_id: &str) -> Result<Option<Report>, Error> {
-        Report::find(self.0.write().await?, test_id).await
+        Report::find(self.0.grow().await?, test_id).await
     }
 }
 

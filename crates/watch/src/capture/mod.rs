@@ -4,9 +4,12 @@ mod frames;
 mod keys;
 mod tape;
 
+use std::net::SocketAddr;
+
 pub(crate) use frames::Frames;
 pub(crate) use keys::KeyLog;
 use overt_http::Fields;
+use overt_pcap::{Conversation, Turn};
 use serde::{Deserialize, Serialize};
 pub(crate) use tape::Tape;
 
@@ -29,6 +32,24 @@ pub(crate) struct Capture {
     /// As this end sent them, or as they reached it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) request_headers: Option<Headers>,
+}
+
+impl Capture {
+    /// As it would have looked on the wire between `client` and `server`.
+    pub(crate) fn conversation(
+        &self,
+        client: SocketAddr,
+        server: SocketAddr,
+        is_clients: bool,
+    ) -> Conversation<'_> {
+        let turns = self.frames.iter().map(|frame| Turn {
+            time: frame.time.since_epoch(),
+            is_from_client: frame.is_read != is_clients,
+            data: &frame.data,
+        });
+        let (begin, end) = (self.begin_time.since_epoch(), self.end_time.since_epoch());
+        Conversation { client, server, begin, end, turns: turns.collect() }
+    }
 }
 
 /// The names and values of a request's fields, in order.

@@ -10,13 +10,24 @@ const OLD_FILES: u32 = 4;
 pub(super) struct RotatingFile {
     path: PathBuf,
     file: File,
+    is_failing: bool,
 }
 
 impl RotatingFile {
     pub(super) fn open(folder: &Path) -> io::Result<Self> {
         fs::create_dir_all(folder)?;
         let path = folder.join("overt.log");
-        Ok(Self { file: append_to(&path)?, path })
+        Ok(Self { file: append_to(&path)?, path, is_failing: false })
+    }
+
+    fn append(&mut self, lines: &[u8]) -> io::Result<()> {
+        let mut size = self.file.metadata()?.len();
+        if size + lines.len() as u64 > MAX_SIZE {
+            self.rotate()?;
+            size = 0;
+        }
+        // Half a line would spoil the next one.
+        self.file.write_all(lines).inspect_err(|_| _ = self.file.set_len(size))
     }
 
     fn rotate(&mut self) -> io::Result<()> {
@@ -37,10 +48,11 @@ impl RotatingFile {
 /// Each write must be of whole lines, and goes into one file.
 impl Write for RotatingFile {
     fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
-        if self.file.metadata()?.len() + lines.len() as u64 > MAX_SIZE {
-            self.rotate()?;
+        let outcome = self.append(lines);
+        if let (false, Err(error)) = (std::mem::replace(&mut self.is_failing, outcome.is_err()), &outcome) {
+            tracing::error!(file = %self.path.display(), %error, "the log file cannot be written; lines are dropped");
         }
-        self.file.write_all(lines).map(|()| lines.len())
+        outcome.map(|()| lines.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

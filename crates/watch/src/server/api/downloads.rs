@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use overt_http::StatusCode;
-use overt_pcap::{Conversation, Turn};
+use overt_pcap::Conversation;
 
 use super::{Answer, find};
 use crate::plan::Subtest;
@@ -71,13 +71,7 @@ fn made_up(subtest: Subtest, port: u16) -> Ends {
 }
 
 fn conversation(Ends { client, server }: Ends, record: &Record) -> Conversation<'_> {
-    let turns = record.capture.frames.iter().map(|frame| Turn {
-        time: frame.time.since_epoch(),
-        is_from_client: frame.is_read != record.is_clients(),
-        data: &frame.data,
-    });
-    let (begin, end) = (record.capture.begin_time.since_epoch(), record.capture.end_time.since_epoch());
-    Conversation { client, server, begin, end, turns: turns.collect() }
+    record.capture.conversation(client, server, record.is_clients())
 }
 
 /// Each line once. The server's come last, since Wireshark lets a later line replace an earlier one.

@@ -2,8 +2,9 @@
 
 use std::net::IpAddr;
 
-use overt_http::{Known, RequestHead, StatusCode};
+use overt_http::{Known, Length, RequestHead, StatusCode};
 use overt_net::Host;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
 use super::rate::Rate;
@@ -13,11 +14,16 @@ use crate::message::CSRF_FIELD;
 use crate::server::http::{self, Failure};
 use crate::settings::Token;
 
+/// A real capture is a quarter of this.
+const USUAL_BODY: u64 = 64 << 10;
+const MAX_LARGE_BODIES: usize = 64;
+
 pub(in crate::server) struct Gate {
     host: Host,
     /// The greater role first.
     tokens: [(Role, Option<Token>); 2],
     writes: Rate,
+    large_bodies: Semaphore,
 }
 
 impl Gate {
@@ -26,7 +32,26 @@ impl Gate {
             host: settings.host.clone(),
             tokens: [(Role::Admin, admin_token), (Role::Reader, settings.read_token.clone())],
             writes: Rate::new(settings.rate_limit),
+            large_bodies: Semaphore::new(MAX_LARGE_BODIES),
         }
+    }
+
+    /// A turn for a body that may be large, unless it is over `limit` and so will not be read.
+    pub(super) fn room_for(
+        &self,
+        length: Length,
+        limit: usize,
+    ) -> Result<Option<SemaphorePermit<'_>>, Failure> {
+        let is_large = match length {
+            Length::Exact(length) => (USUAL_BODY + 1..=limit as u64).contains(&length),
+            length => limit > 0 && !length.is_empty(),
+        };
+        is_large.then(|| self.large_bodies.try_acquire()).transpose().map_err(|_| {
+            Failure::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "too many large bodies are arriving: try again later",
+            )
+        })
     }
 
     pub(super) fn admit(

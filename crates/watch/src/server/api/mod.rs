@@ -70,10 +70,13 @@ async fn exchange(
         let route = Route::of(request)?;
         server.gate.admit(client, request, &route)?;
         let limit = if route.is_write() { MAX_BODY } else { 0 };
-        Ok((route, read_body(request, body, responder, limit).await?))
+        let room = server.gate.room_for(request.length, limit)?;
+        Ok((route, read_body(request, body, responder, limit).await?, room))
     };
     match admitted.await {
-        Ok((route, body)) => act(server, client, route, &body).await.unwrap_or_else(|failure| *failure.0),
+        Ok((route, body, _room)) => {
+            act(server, client, route, &body).await.unwrap_or_else(|failure| *failure.0)
+        }
         Err(Failure(mut reply)) => {
             // A body that nobody reads stands in the way of the next request.
             reply.head.is_last = !request.length.is_empty();

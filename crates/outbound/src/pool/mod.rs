@@ -1,10 +1,14 @@
 //! Connections to origins that can take another exchange, kept apart by route.
 
+mod lane;
+
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use foldhash::HashMap;
+pub use lane::Lane;
+use lane::{Shelf, Speaks};
 use overt_http::h2::Multiplexed;
 use overt_net::{Stream, lock};
 use tokio::time::Instant;
@@ -31,48 +35,6 @@ pub enum Origin {
     Http1(Stream),
     /// It may carry others too. Each holds a reference, which is how they are counted.
     Http2(Arc<Multiplexed>),
-}
-
-#[derive(Default)]
-struct Shelf {
-    stock: Mutex<Stock>,
-    /// Held by whoever is opening a connection that might be shared.
-    turn: tokio::sync::Mutex<()>,
-}
-
-#[derive(Default)]
-struct Stock {
-    /// The newest is last, and is taken first, so that the ones not needed grow old and go.
-    idle: Vec<(Stream, Instant)>,
-    /// With the time at which each was last seen in use.
-    shared: Vec<(Arc<Multiplexed>, Instant)>,
-    speaks: Speaks,
-    /// Whether the last try at a connection failed. Then nobody waits for a turn to fail in.
-    is_failing: bool,
-}
-
-/// What the origin chose when it was last offered both versions.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Speaks {
-    #[default]
-    Unknown,
-    Http1,
-    Http2,
-    /// It chose HTTP/2, and then asked for HTTP/1.1 (RFC 9113 §7).
-    Http1Required,
-}
-
-impl Stock {
-    fn len(&self) -> usize {
-        self.idle.len() + self.shared.len()
-    }
-
-    fn take_shared(&mut self) -> Option<Origin> {
-        let (shared, used) =
-            self.shared.iter_mut().find(|(shared, _)| !shared.is_closed() && shared.has_room())?;
-        *used = Instant::now();
-        Some(Origin::Http2(shared.clone()))
-    }
 }
 
 impl Pool {
@@ -127,115 +89,6 @@ impl Pool {
     }
 }
 
-/// The idle connections of one route.
-pub struct Lane<'a> {
-    pool: &'a Pool,
-    route: Route,
-    shelf: Arc<Shelf>,
-}
-
-impl Lane<'_> {
-    /// The route that these connections serve.
-    pub fn route(&self) -> &Route {
-        &self.route
-    }
-
-    /// A connection that its origin is not known to have closed.
-    pub fn take(&self, needs_http1: bool) -> Option<Origin> {
-        loop {
-            let mut stock = lock(&self.shelf.stock);
-            if !needs_http1 && self.may_share(&stock) {
-                return stock.take_shared();
-            }
-            let (mut stream, _) = stock.idle.pop()?;
-            drop(stock);
-            self.pool.idle.fetch_sub(1, Relaxed);
-            if stream.is_quiet() {
-                return Some(Origin::Http1(stream));
-            }
-        }
-    }
-
-    /// Keeps a connection that is between exchanges, if there is room.
-    pub fn put(&self, stream: Stream) {
-        let mut stock = lock(&self.shelf.stock);
-        if self.make_room(&stock) {
-            stock.idle.push((stream, Instant::now()));
-        } else {
-            drop(stock);
-            stream.close_now();
-        }
-    }
-
-    /// Gives no further exchange to `shared`, which closes when those on it have ended.
-    pub fn retire(&self, shared: &Arc<Multiplexed>) {
-        let mut stock = lock(&self.shelf.stock);
-        let retired = stock.shared.extract_if(.., |(kept, _)| Arc::ptr_eq(kept, shared)).count();
-        self.pool.idle.fetch_sub(retired, Relaxed);
-    }
-
-    /// Offers the origin HTTP/1.1 alone from now on.
-    pub fn require_http1(&self) {
-        lock(&self.shelf.stock).speaks = Speaks::Http1Required;
-    }
-
-    pub(crate) fn is_http1_required(&self) -> bool {
-        lock(&self.shelf.stock).speaks == Speaks::Http1Required
-    }
-
-    pub(crate) fn take_shared(&self) -> Option<Origin> {
-        lock(&self.shelf.stock).take_shared()
-    }
-
-    /// Waits until nobody else is opening a connection, unless it is known that it could not be shared.
-    pub(crate) async fn turn(&self) -> Option<tokio::sync::MutexGuard<'_, ()>> {
-        let is_worth_waiting = || {
-            let stock = lock(&self.shelf.stock);
-            self.may_share(&stock) && !stock.is_failing
-        };
-        let turn = is_worth_waiting().then(|| self.shelf.turn.lock())?.await;
-        is_worth_waiting().then_some(turn)
-    }
-
-    fn may_share(&self, stock: &Stock) -> bool {
-        self.route.verified_name.is_some() && matches!(stock.speaks, Speaks::Unknown | Speaks::Http2)
-    }
-
-    /// Takes note of what came of offering both versions.
-    pub(crate) fn learn(&self, opened: Option<&Origin>) {
-        let mut stock = lock(&self.shelf.stock);
-        stock.is_failing = opened.is_none();
-        match opened {
-            None => {}
-            _ if stock.speaks == Speaks::Http1Required => {}
-            Some(Origin::Http2(shared)) => {
-                stock.speaks = Speaks::Http2;
-                if self.make_room(&stock) {
-                    stock.shared.push((shared.clone(), Instant::now()));
-                }
-            }
-            Some(Origin::Http1(_)) => stock.speaks = Speaks::Http1,
-        }
-    }
-
-    /// Counts one more connection, if the limits allow it.
-    fn make_room(&self, stock: &Stock) -> bool {
-        let has_room = stock.len() < IDLE_PER_ROUTE && self.pool.idle.load(Relaxed) < IDLE_IN_ALL;
-        self.pool.idle.fetch_add(has_room.into(), Relaxed);
-        has_room
-    }
-}
-
-impl Drop for Lane<'_> {
-    fn drop(&mut self) {
-        let mut shelves = lock(&self.pool.shelves);
-        // The other reference is the map's.
-        if Arc::strong_count(&self.shelf) == 2 && lock(&self.shelf.stock).len() == 0 {
-            shelves.remove(&self.route);
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use overt_net::Target;
@@ -264,6 +117,17 @@ mod tests {
         let kept: Vec<_> = (1..=40).map(|port| count(&pool.lane(route(port)))).collect();
         assert_eq!((kept[0], kept.iter().sum()), (IDLE_PER_ROUTE, IDLE_IN_ALL));
         assert!(lock(&pool.shelves).is_empty());
+    }
+
+    #[test]
+    fn beyond_the_limits_each_lane_keeps_one_for_as_long_as_it_lasts() {
+        let pool = Pool::default();
+        let mut lanes = Vec::from_iter((0..5000).map(|_| pool.lane(route(1))));
+        let _origins = put(&lanes[0], 6000);
+        for (left, kept) in [(5000, 5000), (200, 200), (0, IDLE_PER_ROUTE)] {
+            lanes.truncate(left);
+            assert_eq!(pool.idle.load(Relaxed), kept);
+        }
     }
 
     #[tokio::test]

@@ -1,0 +1,22 @@
+//! The room that is kept on an SQLite file's disk, since even a delete must first be written to the log.
+
+use std::path::Path;
+
+/// Enough to delete the largest test. A small disk keeps a quarter of itself.
+const RESERVE: u64 = 32 << 20;
+
+/// Whether no more than the reserve is free beside `file`. False where that cannot be told.
+pub(super) fn is_tight(file: &Path) -> bool {
+    free_and_total(file).is_some_and(|(free, total)| free < RESERVE.min(total / 4))
+}
+
+#[cfg(unix)]
+fn free_and_total(file: &Path) -> Option<(u64, u64)> {
+    let disk = rustix::fs::statvfs(file).ok()?;
+    Some((disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize)))
+}
+
+#[cfg(not(unix))]
+fn free_and_total(_: &Path) -> Option<(u64, u64)> {
+    None
+}

@@ -1,0 +1,46 @@
+//! The way in for the fuzzer: what the server does with a stranger's capture, short of the database.
+
+use std::net::Ipv4Addr;
+
+use crate::Hash;
+use crate::capture::{Capture, Frames, KeyLog};
+use crate::clock::Time;
+use crate::verdict::{Case, Sighting, judge};
+
+/// Takes `input` as a capture in JSON, or else as frames. It panics at a fault of overt's.
+pub fn fuzz(input: &[u8]) {
+    let capture = serde_json::from_slice(input).unwrap_or_else(|_| of_frames(input));
+    let stored = serde_json::to_vec(&capture).expect("a capture can be stored");
+    let reread: Capture = serde_json::from_slice(&stored).expect("and read again");
+    assert_eq!(serde_json::to_vec(&reread).ok(), Some(stored));
+
+    let (client, server) = (Sighting::by_client(&capture), Sighting::by_server(&capture, Hash::of(b"")));
+    let user_agent = capture.request_headers.as_ref().and_then(|headers| headers.user_agent()).unwrap_or("");
+    let case = Case { max_tls_version: capture.max_tls_version, user_agent, ..Case::default() };
+    for client in [None, Some(&client)] {
+        judge(Case { client, server: std::slice::from_ref(&server), ..case });
+    }
+    let [near, far] = [49152, 443].map(|port| (Ipv4Addr::LOCALHOST, port).into());
+    overt_pcap::libpcap([capture.conversation(near, far, true)]).expect("it has a pcap");
+}
+
+/// Each frame is its length in two bytes, whose top bit is its direction, and then its data.
+fn of_frames(mut input: &[u8]) -> Capture {
+    let (mut frames, time) = (Frames::default(), Time(0));
+    while let [high, low, rest @ ..] = input {
+        let data;
+        (data, input) = rest.split_at(rest.len().min(u16::from_be_bytes([high & 0x7f, *low]).into()));
+        frames.push(time, high & 0x80 != 0, data);
+    }
+    Capture {
+        begin_time: time,
+        end_time: time,
+        max_tls_version: 0x0304,
+        is_ipv6: false,
+        actual_tls_version: 0x0303,
+        has_failed: false,
+        frames,
+        key_log: KeyLog::default(),
+        request_headers: None,
+    }
+}
