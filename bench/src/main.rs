@@ -2,10 +2,11 @@
 //!
 //! [`rig`] sets up the origin and the proxies, [`client`] sends traffic through them, [`measure`] turns that
 //! traffic into figures, and [`report`] prints the figures beside their goals. [`sample`] makes up the list
-//! and the page that are filtered.
+//! and the page that are filtered. [`soak`] uses the same rig to look for faults.
 
 #![forbid(unsafe_code)]
 
+mod chart;
 mod client;
 mod goal;
 mod measure;
@@ -14,16 +15,18 @@ mod procfs;
 mod report;
 mod rig;
 mod sample;
+mod soak;
 mod statistics;
 
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::measure::{
-    capture, comparison, connect_tcp, detector, elements, flush, list, solo, spp, spread, ways_in,
+    capture, comparison, connect_tcp, detector, elements, flush, list, scale, solo, spp, ways_in,
 };
 use crate::options::Options;
 use crate::report::Report;
@@ -60,6 +63,11 @@ async fn run_until_signal(options: &Options) -> Result<ExitCode> {
 }
 
 async fn run(options: &Options) -> Result<ExitCode> {
+    if let Some(minutes) = options.soak {
+        let rig = Rig::assemble(options.programs.clone()).await?;
+        let is_sound = soak::run(&rig, Duration::from_mins(minutes.into())).await?;
+        return Ok(if is_sound { ExitCode::SUCCESS } else { ExitCode::from(GOAL_MISSED) });
+    }
     options.validate()?;
     let versions = options.proxies().into_iter().map(|proxy| proxy.version(&options.programs));
     let mut versions = versions.collect::<Result<Vec<_>>>()?;
@@ -76,16 +84,22 @@ async fn run(options: &Options) -> Result<ExitCode> {
         compared.push(comparison::measure(&rig, load, options).await?);
     }
     report.comparison(&options.proxies(), &compared);
+    if let Some(file) = &options.chart {
+        std::fs::write(file, chart::svg(&compared))?;
+    }
 
     if options.includes(Proxy::Overt) {
-        let (mut probed, mut spreads) = (Vec::new(), Vec::new());
+        let mut probed = Vec::new();
         for probe in options.probes() {
             probed.push(solo::measure(&rig, probe, options.rounds).await?);
         }
-        if options.selects(spread::NAME) {
-            spreads = spread::measure(&rig, options.duration).await?;
+        report.solo(&probed);
+        if options.selects(scale::WORKERS) {
+            report.workers(&scale::workers(&rig, options).await?);
         }
-        report.solo(&probed, &spreads);
+        if options.selects(scale::CROWD) {
+            report.crowd(&scale::crowd(&rig, options).await?);
+        }
 
         if options.selects(list::NAME) {
             report.list(&list::measure(&rig, options).await?);

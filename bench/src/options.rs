@@ -1,5 +1,6 @@
 //! The command line.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -8,7 +9,7 @@ use clap::{Parser, ValueEnum, value_parser};
 
 use crate::measure::comparison::{LOADS, Load};
 use crate::measure::solo::{PROBES, Probe};
-use crate::measure::{capture, connect_tcp, detector, elements, flush, list, spp, spread, ways_in};
+use crate::measure::{capture, connect_tcp, detector, elements, flush, list, scale, spp, ways_in};
 use crate::rig::{Programs, Proxy};
 
 const MAX_SECONDS: f64 = 600.0;
@@ -38,6 +39,14 @@ pub struct Options {
     /// Exit with 1 if overt misses a goal
     #[arg(long)]
     pub check: bool,
+
+    /// Draw the comparison in this SVG file
+    #[arg(long, value_name = "FILE")]
+    pub chart: Option<PathBuf>,
+
+    /// Measure nothing, and soak overt in faulty traffic for this long; exit with 1 if it keeps memory or descriptors
+    #[arg(long, value_name = "MINUTES", conflicts_with_all = ["proxies", "only", "check", "chart"])]
+    pub soak: Option<u16>,
 
     #[command(flatten)]
     pub programs: Programs,
@@ -93,7 +102,8 @@ fn measurement_names() -> PossibleValuesParser {
     let loads = LOADS.iter().map(|load| load.name);
     let probes = PROBES.iter().map(|probe| probe.name);
     let others = [
-        spread::NAME,
+        scale::WORKERS,
+        scale::CROWD,
         list::NAME,
         elements::NAME,
         detector::probe::NAME,

@@ -1,7 +1,5 @@
 //! What `/proc` tells of a process and of the machine. The formats are those of proc(5).
 
-use std::collections::HashMap;
-use std::ffi::OsString;
 use std::fs;
 use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
@@ -21,11 +19,8 @@ impl Usage {
         cpu_seconds(&self.0)
     }
 
-    /// User and system time of each living thread, by its id.
-    pub fn cpu_seconds_by_thread(&self) -> Result<HashMap<OsString, f64>> {
-        // A thread may end between the listing and the reading.
-        let threads = fs::read_dir(self.0.join("task"))?.flatten();
-        Ok(threads.filter_map(|task| Some((task.file_name(), cpu_seconds(&task.path()).ok()?))).collect())
+    pub fn descriptors(&self) -> Result<usize> {
+        Ok(fs::read_dir(self.0.join("fd"))?.count())
     }
 
     pub fn resident_kib(&self) -> Result<f64> {
@@ -118,6 +113,6 @@ mod tests {
     fn the_running_kernel_is_understood() {
         let usage = Usage::of(std::process::id());
         assert!(usage.resident_kib().unwrap() > 0.0);
-        assert!(!usage.cpu_seconds_by_thread().unwrap().is_empty());
+        assert!(usage.descriptors().unwrap() >= 3);
     }
 }

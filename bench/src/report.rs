@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::goal::Goal;
 use crate::measure::capture;
-use crate::measure::comparison::Compared;
+use crate::measure::comparison::{Compared, FLOOR_GOAL};
 use crate::measure::connect_tcp::long_path::{self, Crossing};
 use crate::measure::connect_tcp::speed::{self, Paired};
 use crate::measure::connect_tcp::stalls::{self, Stalled};
@@ -12,9 +12,9 @@ use crate::measure::detector::{self, Timed};
 use crate::measure::elements::{self, Rates};
 use crate::measure::flush::{self, Flushed};
 use crate::measure::list::{self, Costs};
+use crate::measure::scale::{self, Crowded, Workers};
 use crate::measure::solo::Probed;
 use crate::measure::spp::{self, Sizes};
-use crate::measure::spread::Spread;
 use crate::measure::ways_in::{self, Compared as Way};
 use crate::options::Options;
 use crate::procfs;
@@ -43,18 +43,24 @@ impl Report {
     pub fn comparison(&mut self, proxies: &[Proxy], loads: &[Compared]) {
         let mut head = vec!["Load".to_owned(), "Unit".to_owned()];
         head.extend(proxies.iter().map(Proxy::to_string));
-        if loads.iter().any(|compared| compared.ratio().is_some()) {
-            head.extend([format!("overt / {}", Proxy::BASELINE), "Goal".into(), "Met".into()]);
-        }
+        let others = [Proxy::BASELINE, Proxy::Floor].into_iter();
+        let others: Vec<_> =
+            others.filter(|other| loads.iter().any(|load| load.ratio(*other).is_some())).collect();
+        head.extend(
+            others.iter().flat_map(|other| [format!("overt / {other}"), "Goal".into(), "Met".into()]),
+        );
 
         let mut rows = Vec::new();
         for compared in loads {
             let load = compared.load;
             let mut row = vec![load.title.to_owned(), load.unit().to_owned()];
-            row.extend(compared.medians.iter().map(|&(_, median)| number(median)));
-            if let Some(ratio) = compared.ratio() {
-                let verdict = self.judge(load.name, load.goal, ratio);
-                row.extend([format!("{ratio:.2}"), load.goal.to_string(), verdict]);
+            row.extend(proxies.iter().map(|proxy| compared.of(*proxy).map(number).unwrap_or_default()));
+            for &other in &others {
+                let goal = if other == Proxy::Floor { FLOOR_GOAL } else { load.goal };
+                row.extend(compared.ratio(other).map_or_else(Default::default, |ratio| {
+                    let verdict = self.judge(&format!("{} ({other})", load.name), goal, ratio);
+                    [format!("{ratio:.2}"), goal.to_string(), verdict]
+                }));
             }
             rows.push(row);
         }
@@ -62,17 +68,56 @@ impl Report {
     }
 
     /// Prints what was measured of overt alone.
-    pub fn solo(&mut self, probes: &[Probed], spreads: &[Spread]) {
-        let mut rows = Vec::new();
-        for &Probed { probe, median } in probes {
-            rows.push(self.row(probe.name, probe.title, median, probe.unit, probe.goal));
-        }
-        for spread in spreads {
-            let shares: Vec<_> = spread.shares.iter().map(|share| format!("{:.0}%", share * 100.0)).collect();
-            let title = format!("CPU time of the busiest threads, {}", spread.title);
-            rows.push(vec![title, shares.join(", "), "all cores are used".into(), "not judged".into()]);
-        }
-        print_table(&["overt alone", "Measured", "Goal", "Met"].map(String::from), &rows);
+    pub fn solo(&mut self, probes: &[Probed]) {
+        let row = |&Probed { probe, median }: &Probed| {
+            self.row(probe.name, probe.title, median, probe.unit, probe.goal)
+        };
+        print_table(
+            &["overt alone", "Measured", "Goal", "Met"].map(String::from),
+            &Vec::from_iter(probes.iter().map(row)),
+        );
+    }
+
+    /// Prints each load with one worker and with all. They share cores with the load, so there is no goal.
+    pub fn workers(&self, loads: &[Workers]) {
+        let row =
+            |&Workers { title, per_second: [one, all], per_cpu_second: [alone, together] }: &Workers| {
+                vec![
+                    title.into(),
+                    number(one),
+                    number(all),
+                    format!("{:.2}", all / one),
+                    number(alone),
+                    number(together),
+                ]
+            };
+        let head =
+            ["Workers", "One, a second", "All, a second", "Growth", "One, a CPU second", "All, a CPU second"];
+        print_table(&head.map(String::from), &Vec::from_iter(loads.iter().map(row)));
+    }
+
+    /// Prints the costs in a small crowd of connections and in a large one.
+    pub fn crowd(&mut self, costs: &Crowded) {
+        let rows = [
+            ("CPU time for a request, µs", costs.micros_per_request),
+            ("Memory for a connection, KiB", costs.kib_per_connection),
+        ];
+        let rows = rows.map(|(title, [few, many])| {
+            let verdict = self.judge(&format!("{} ({title})", scale::CROWD), scale::FLAT, many / few);
+            vec![
+                title.into(),
+                number(few),
+                number(many),
+                format!("{:.2}", many / few),
+                scale::FLAT.to_string(),
+                verdict,
+            ]
+        });
+        let [few, many] = scale::CROWDS.map(|connections| connections.to_string());
+        print_table(
+            &["Busy intercepted connections", &few, &many, "Ratio", "Goal", "Met"].map(String::from),
+            &rows,
+        );
     }
 
     /// Prints what a long list costs overt.

@@ -68,7 +68,7 @@ pub(super) async fn read(stream: &mut impl Stream, request: &str, status: u16) -
 }
 
 /// Asks the proxy at the far end of `stream` for a tunnel to `target`.
-pub(super) async fn request_tunnel(stream: &mut impl Stream, target: &str) -> Result<()> {
+pub async fn request_tunnel(stream: &mut impl Stream, target: &str) -> Result<()> {
     let request = format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n");
     open_tunnel(stream, &request, OK).await
 }

@@ -4,11 +4,11 @@ mod api;
 mod carrier;
 mod connection;
 mod crowd;
-mod http1;
+pub mod http1;
 mod http2;
 mod route;
-mod socks;
-mod tls;
+pub mod socks;
+pub mod tls;
 
 use std::time::Duration;
 

@@ -100,7 +100,7 @@ impl Route {
     /// Plain HTTP in a stream of `protocol`, which `proxy` need not read.
     pub fn carried(rig: &Rig, proxy: &Server, protocol: Protocol) -> Result<Self> {
         let origin = rig.origin.plain;
-        Ok(Self::plain(Hop::Carried(Carrier::new(rig, proxy, protocol)?, origin), origin))
+        Ok(Self::plain(Hop::Carried(Carrier::new(rig, proxy.address, protocol)?, origin), origin))
     }
 
     /// Plain HTTP that `proxy` answers itself.

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-pub(super) async fn request_tunnel(tcp: &mut TcpStream, name: &str, port: u16) -> Result<()> {
+pub async fn request_tunnel(tcp: &mut TcpStream, name: &str, port: u16) -> Result<()> {
     let request = [&[5, 1, 0, 3, name.len().try_into()?], name.as_bytes(), &port.to_be_bytes()].concat();
     for (message, answer) in [(&[5, 1, 0][..], &mut [0; 2][..]), (&request, &mut [0; 10])] {
         tcp.write_all(message).await?;

@@ -11,7 +11,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
 /// Offers one cipher and one group and never resumes, so that every proxy does the same full handshake.
-pub(super) fn config(root: &Path, alpn: &[u8]) -> Result<Arc<ClientConfig>> {
+pub fn config(root: &Path, alpn: &[u8]) -> Result<Arc<ClientConfig>> {
     let provider = CryptoProvider {
         cipher_suites: vec![aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256],
         kx_groups: vec![aws_lc_rs::kx_group::X25519],

@@ -12,6 +12,11 @@ use crate::report::number;
 use crate::rig::{Placement, Proxy, Rig, Server};
 use crate::statistics::median;
 
+/// For overt's figure divided by that of [`Proxy::Floor`].
+pub const FLOOR_GOAL: Goal = Goal::AtLeast(0.9);
+/// The loads that it can take, with no pool and no HTTP/2.
+const FLOOR_LOADS: [&str; 4] = ["kept-alive", "plain", "bulk", "tunnel"];
+
 pub const LOADS: &[Load] = &[
     Load {
         name: "kept-alive",
@@ -88,6 +93,10 @@ impl Load {
         }
     }
 
+    pub fn is_throughput(&self) -> bool {
+        matches!(self.method, Method::Requests(_) | Method::Bytes(_))
+    }
+
     async fn take(&self, rig: &Rig, proxy: &Server, duration: Duration) -> Result<f64> {
         match &self.method {
             Method::Requests(traffic) => traffic.exchanges_per_cpu_second(rig, proxy, duration).await,
@@ -104,16 +113,21 @@ pub struct Compared {
 }
 
 impl Compared {
-    /// overt's figure divided by the baseline's, if both were measured.
-    pub fn ratio(&self) -> Option<f64> {
-        let of = |wanted| self.medians.iter().find(|(proxy, _)| *proxy == wanted).map(|&(_, median)| median);
-        Some(of(Proxy::Overt)? / of(Proxy::BASELINE)?)
+    pub fn of(&self, wanted: Proxy) -> Option<f64> {
+        self.medians.iter().find(|(proxy, _)| *proxy == wanted).map(|&(_, median)| median)
+    }
+
+    /// overt's figure divided by that of `other`, if both were measured.
+    pub fn ratio(&self, other: Proxy) -> Option<f64> {
+        Some(self.of(Proxy::Overt)? / self.of(other)?)
     }
 }
 
 /// The proxies take turns within each round, so that a drift in the machine's speed falls on all alike.
 pub async fn measure(rig: &Rig, load: &'static Load, options: &Options) -> Result<Compared> {
-    let mut figures: Vec<_> = options.proxies().into_iter().map(|proxy| (proxy, Vec::new())).collect();
+    let can_take = |proxy: &Proxy| *proxy != Proxy::Floor || FLOOR_LOADS.contains(&load.name);
+    let mut figures: Vec<_> =
+        options.proxies().into_iter().filter(can_take).map(|proxy| (proxy, Vec::new())).collect();
     for round in 1..=options.rounds {
         for (proxy, figures) in &mut figures {
             let label = format!("{} {round}/{}, {proxy}", load.name, options.rounds);

@@ -14,7 +14,7 @@ use crate::client::Route;
 use crate::goal::Goal;
 use crate::options::Options;
 use crate::report::number;
-use crate::rig::{File, Filter, PAGE_NAME, Placement, Proxy, Rig};
+use crate::rig::{File, Filter, PAGE_NAME, Placement, Proxy, Rig, Server};
 use crate::sample::page::{Page, SELECTOR};
 use crate::statistics::median;
 
@@ -51,15 +51,18 @@ pub async fn measure(rig: &Rig, options: &Options) -> Result<Rates> {
     Ok(Rates { overt: median(overt), mitmproxy, libraries: median(libraries) })
 }
 
-/// The first page is checked in full, and each later one must be as long as it.
 async fn through(rig: &Rig, proxy: Proxy, duration: Duration) -> Result<f64> {
-    rig.with_filter(proxy, Filter::Elements, Placement::ProxyCore, async |server| {
-        let filtered = Route::intercepted(rig, server)?.read(PAGE_NAME).await?;
-        rig.origin.page.verify(&filtered)?;
-        let traffic = Traffic::downloads_of(File { name: PAGE_NAME, length: filtered.len() });
-        traffic.exchanges_per_cpu_second(rig, server, duration).await
-    })
-    .await
+    let take = async |server: &Server| {
+        pages(rig, server).await?.exchanges_per_cpu_second(rig, server, duration).await
+    };
+    rig.with_filter(proxy, Filter::Elements, Placement::ProxyCore, take).await
+}
+
+/// The first page is checked in full here, and each later one must be as long as it.
+pub(super) async fn pages(rig: &Rig, proxy: &Server) -> Result<Traffic> {
+    let filtered = Route::intercepted(rig, proxy)?.read(PAGE_NAME).await?;
+    rig.origin.page.verify(&filtered)?;
+    Ok(Traffic::downloads_of(File { name: PAGE_NAME, length: filtered.len() }))
 }
 
 /// The least that a proxy built on flate2 and lol_html could do: no sockets, no TLS, and buffers that are reused.

@@ -33,6 +33,7 @@ pub const CARRIED_HTTP3: Traffic =
 pub const CARRIED_QUIC: Traffic =
     Traffic { route: |rig, proxy| Route::carried(rig, proxy, Protocol::BareQuic), ..BULK };
 
+#[derive(Clone, Copy)]
 pub struct Traffic {
     route: fn(&Rig, &Server) -> Result<Route>,
     file: File,
@@ -44,6 +45,10 @@ impl Traffic {
     /// [`BULK`], of another file.
     pub fn downloads_of(file: File) -> Self {
         Self { file, ..BULK }
+    }
+
+    pub fn with_connections(self, connections: usize) -> Self {
+        Self { connections, ..self }
     }
 
     pub async fn exchanges_per_cpu_second(

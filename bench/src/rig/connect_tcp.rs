@@ -1,4 +1,4 @@
-//! The programs that only connect-tcp is measured with, and how each is started on the proxy's core.
+//! The programs that connect-tcp is tried with, and how each is started.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -14,11 +14,26 @@ impl Rig {
     /// An overt whose [`Server::address`] is its own TLS endpoint, on TCP and on UDP.
     pub async fn with_secure_overt<T>(&self, measure: impl AsyncFnOnce(&Server) -> Result<T>) -> Result<T> {
         let [plain, secure] = free_addresses()?;
+        let command = |home: &Path| self.secure_overt([plain, secure], home, "");
+        self.with_server(command, secure, Placement::ProxyCore, measure).await
+    }
+
+    /// An overt on every core, with `settings`. `work` is given the address of its TLS endpoint too.
+    pub async fn with_every_door<T>(
+        &self,
+        settings: &str,
+        work: impl AsyncFnOnce(&Server, SocketAddr) -> Result<T>,
+    ) -> Result<T> {
+        let [plain, secure] = free_addresses()?;
+        let command = |home: &Path| self.secure_overt([plain, secure], home, settings);
+        self.with_server(command, plain, Placement::AllCores, async |server| work(server, secure).await).await
+    }
+
+    fn secure_overt(&self, [plain, secure]: [SocketAddr; 2], home: &Path, more: &str) -> Result<Command> {
         let Pki { origin_cert, origin_key, .. } = &self.pki;
         let settings =
-            format!("secure: {{listen: \"{secure}\", cert: {origin_cert:?}, key: {origin_key:?}}}");
-        let command = |home: &Path| overt_with(&self.programs.overt, plain, home, &self.pki, &settings);
-        self.with_server(command, secure, Placement::ProxyCore, measure).await
+            format!("secure: {{listen: \"{secure}\", cert: {origin_cert:?}, key: {origin_key:?}}}\n{more}");
+        overt_with(&self.programs.overt, plain, home, &self.pki, &settings)
     }
 
     /// A relay from QUIC streams to the origin's plain port.

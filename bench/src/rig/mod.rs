@@ -33,8 +33,8 @@ pub use self::server::{Server, free_addresses};
 pub use self::target::Target;
 pub use self::udp::roomy_udp_socket;
 
-/// A proxy may hold two descriptors for each of 1,000 idle connections; this leaves room to spare.
-const DESCRIPTORS_NEEDED: u64 = 4096;
+/// A proxy may hold two descriptors for each of 8,000 connections; this leaves room to spare.
+const DESCRIPTORS_NEEDED: u64 = 16_384;
 
 pub struct Rig {
     pub cores: Cores,

@@ -78,7 +78,7 @@ daemon off;
 master_process off;
 pid nginx.pid;
 error_log stderr;
-events {{ worker_connections 4096; }}
+events {{ worker_connections 16000; }}
 http {{
     # The built-in paths are writable by root alone.
     client_body_temp_path spool;

@@ -52,6 +52,8 @@ pub enum Proxy {
     Overt,
     Hudsucker,
     Mitmproxy,
+    /// A relay that reads no HTTP
+    Floor,
 }
 
 impl Proxy {
@@ -62,8 +64,8 @@ impl Proxy {
     pub fn version(self, programs: &Programs) -> Result<String> {
         let (program, remedy) = match self {
             Self::Overt => (&programs.overt, "run `cargo build --release`, or pass --overt PATH"),
-            Self::Hudsucker => {
-                (&sibling("hudsucker")?, "start the benchmark with bench/run, which builds it")
+            Self::Hudsucker | Self::Floor => {
+                (&sibling(&self.to_string())?, "start the benchmark with bench/run, which builds it")
             }
             Self::Mitmproxy => (
                 &programs.mitmdump,
@@ -89,7 +91,7 @@ impl Proxy {
     ) -> Result<Command> {
         match self {
             Self::Overt => overt(&programs.overt, address, home, pki, filter),
-            Self::Hudsucker => hudsucker(address, pki, filter),
+            Self::Hudsucker | Self::Floor => built_here(self, address, pki, filter),
             Self::Mitmproxy => mitmproxy(&programs.mitmdump, address, home, pki, filter),
         }
     }
@@ -144,9 +146,9 @@ upstream:
     Ok(command)
 }
 
-fn hudsucker(address: SocketAddr, pki: &Pki, filter: Filter) -> Result<Command> {
-    let Filter::Nothing = filter else { bail!("hudsucker is not set up to filter") };
-    let mut command = Command::new(sibling("hudsucker")?);
+fn built_here(proxy: Proxy, address: SocketAddr, pki: &Pki, filter: Filter) -> Result<Command> {
+    let Filter::Nothing = filter else { bail!("{proxy} is not set up to filter") };
+    let mut command = Command::new(sibling(&proxy.to_string())?);
     command.arg("--listen").arg(address.to_string());
     command.arg("--ca-cert").arg(&pki.ca_cert).arg("--ca-key").arg(&pki.ca_key);
     command.arg("--origin-root").arg(&pki.origin_root);

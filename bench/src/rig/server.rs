@@ -7,6 +7,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use tokio::net::TcpStream;
 use tokio::time::sleep;
 
@@ -54,6 +55,15 @@ impl Server {
 
     pub fn usage(&self) -> Usage {
         Usage::of(self.child.id())
+    }
+
+    pub fn hang_up(&self) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), Signal::HUP)?)
+    }
+
+    /// How many times `words` are in its log.
+    pub fn logged(&self, words: &str) -> Result<usize> {
+        Ok(fs::read_to_string(&self.log)?.matches(words).count())
     }
 
     /// Adds to `error` what became of the process, and the end of its log.

@@ -15,7 +15,7 @@ use rustls::ClientConfig;
 use tokio::net::TcpStream;
 
 use super::{Stream, http1, step, tls};
-use crate::rig::{Rig, Server};
+use crate::rig::Rig;
 
 /// Chromium's in HTTP/2. A download never waits on it.
 const STREAM_WINDOW: u32 = 6 << 20;
@@ -40,14 +40,14 @@ pub struct Carrier {
 }
 
 impl Carrier {
-    pub fn new(rig: &Rig, proxy: &Server, protocol: Protocol) -> Result<Self> {
+    pub fn new(rig: &Rig, proxy: SocketAddr, protocol: Protocol) -> Result<Self> {
         let alpn = match protocol {
             Protocol::Http1 => "http/1.1",
             Protocol::Http2 => "h2",
             Protocol::Http3 => "h3",
             Protocol::BareQuic => "relay",
         };
-        Ok(Self { proxy: proxy.address, protocol, tls: tls::config(&rig.pki.origin_root, alpn.as_bytes())? })
+        Ok(Self { proxy, protocol, tls: tls::config(&rig.pki.origin_root, alpn.as_bytes())? })
     }
 
     /// A stream to `target`, on a connection of its own.

@@ -93,12 +93,12 @@ async fn growth(rig: &Rig, proxy: &Server, protocol: Protocol) -> Result<f64> {
     usage.reset_peak()?;
     let before = usage.resident_kib()?;
 
-    let link = Carrier::new(rig, proxy, protocol)?.connect().await?;
+    let link = Carrier::new(rig, proxy.address, protocol)?.connect().await?;
     while_stalled(&link, MANY, async { Ok((usage.peak_resident_kib()? - before) / 1024.0) }).await
 }
 
 async fn passing(rig: &Rig, proxy: &Server, protocol: Protocol) -> Result<Passing> {
-    let (link, target) = (Carrier::new(rig, proxy, protocol)?.connect().await?, Target::bind()?);
+    let (link, target) = (Carrier::new(rig, proxy.address, protocol)?.connect().await?, Target::bind()?);
     let pass = async {
         let start = Instant::now();
         let (near, far) = tunnel(&link, &target).await?;
