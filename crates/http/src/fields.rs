@@ -111,9 +111,11 @@ impl Fields {
         let mut text = Vec::with_capacity(block.len() + ROOM_FOR_EDITS);
         text.extend_from_slice(block);
         let mut fields = Self { text, lines: Vec::with_capacity(parsed.len() + 2), seen: 0 };
+        // Beside its fields, a block has at most a status line and the empty one.
+        let may_fold = memchr::memchr_iter(b'\n', block).count() > parsed.len() + 2;
         for header in parsed {
             let name = header.name.as_bytes();
-            match locate(block, name, header.value) {
+            match locate(block, name, header.value, may_fold) {
                 Some(line) => fields.add(line),
                 None => {
                     let parts = header.value.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii);
@@ -153,6 +155,12 @@ impl Fields {
         self.get(field).is_some()
     }
 
+    /// False if there is no line of any of `fields`. It costs next to nothing.
+    #[inline]
+    pub(crate) fn may_have_any(&self, fields: &[Known]) -> bool {
+        fields.iter().any(|field| self.seen & field.bit() != 0)
+    }
+
     /// The value of the first line called `name`, in any case.
     pub fn named(&self, name: &str) -> Option<&[u8]> {
         self.all_named(name).next()
@@ -172,7 +180,8 @@ impl Fields {
     /// Whether the list in `field` has `token`, in any case.
     #[inline]
     pub fn lists(&self, field: Known, token: &str) -> bool {
-        self.has(field) && self.list(field).any(|member| member.eq_ignore_ascii_case(token.as_bytes()))
+        let is_token = |member: &[u8]| member.trim_ascii().eq_ignore_ascii_case(token.as_bytes());
+        self.all(field).any(|value| value.split(|byte| *byte == b',').any(is_token))
     }
 
     /// Adds a line at the end.
@@ -227,8 +236,12 @@ impl Fields {
 
     /// Appends each line, and then the empty one.
     pub(crate) fn write_to(&self, out: &mut Vec<u8>) {
-        for line in &self.lines {
-            out.extend_from_slice(&self.text[line.name.start..line.end]);
+        // Lines that arrived side by side are copied as one.
+        let is_joined = |line: &Line, next: &Line| {
+            next.name.start == line.end + 2 && self.text[line.end..].starts_with(b"\r\n")
+        };
+        for run in self.lines.chunk_by(is_joined) {
+            out.extend_from_slice(&self.text[run[0].name.start..run[run.len() - 1].end]);
             out.extend_from_slice(b"\r\n");
         }
         out.extend_from_slice(b"\r\n");
@@ -254,12 +267,13 @@ impl Fields {
 
 /// Where a field lies in `block`, unless it is folded or has space before its colon.
 #[inline]
-fn locate(block: &[u8], name: &[u8], value: &[u8]) -> Option<Line> {
+fn locate(block: &[u8], name: &[u8], value: &[u8], may_fold: bool) -> Option<Line> {
     let offset = |part: &[u8]| part.as_ptr().addr().checked_sub(block.as_ptr().addr());
     let start = offset(name)?;
     let colon = start + name.len();
-    let after_name = block.get(colon..).filter(|rest| rest.starts_with(b":"))?;
-    let end = colon + memchr::memchr2(b'\r', b'\n', after_name)?;
+    block.get(colon).filter(|byte| **byte == b':')?;
+    let from = if may_fold || value.is_empty() { colon } else { offset(value)? + value.len() };
+    let end = from + block.get(from..)?.iter().position(|byte| matches!(byte, b'\r' | b'\n'))?;
     let value = if value.is_empty() { end..end } else { offset(value)?..offset(value)? + value.len() };
     (value.end <= end).then(|| Line { name: start..colon, value, end, known: Known::of(name) })
 }

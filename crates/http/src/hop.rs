@@ -17,6 +17,21 @@ pub(crate) struct Needs {
 
 /// Removes the hop-by-hop fields but for `needs`. `Transfer-Encoding` is left for whoever frames the body.
 pub(crate) fn strip(fields: &mut Fields, needs: Needs) {
+    for field in
+        [Known::KeepAlive, Known::ProxyConnection, Known::ProxyAuthenticate, Known::ProxyAuthorization]
+    {
+        fields.remove(field);
+    }
+    if !needs.trailer {
+        fields.remove(Known::Trailer);
+    }
+    // Nearly every message says no more of its connection than this.
+    if !fields.may_have_any(&[Known::Te, Known::Upgrade])
+        && fields.all(Known::Connection).all(|value| value == b"keep-alive")
+    {
+        return fields.remove(Known::Connection);
+    }
+
     let mut kept: Vec<Vec<u8>> = Vec::new();
     let mut named = HashSet::new();
     for option in fields.list(Known::Connection) {
@@ -35,14 +50,6 @@ pub(crate) fn strip(fields: &mut Fields, needs: Needs) {
         fields.retain(|name, known| is_vital(known) || !named.contains(&name.to_ascii_lowercase()));
     }
 
-    for field in
-        [Known::KeepAlive, Known::ProxyConnection, Known::ProxyAuthenticate, Known::ProxyAuthorization]
-    {
-        fields.remove(field);
-    }
-    if !needs.trailer {
-        fields.remove(Known::Trailer);
-    }
     if needs.te {
         fields.set(Known::Te.name(), "trailers");
     }

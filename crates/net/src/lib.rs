@@ -10,6 +10,7 @@ mod dial;
 mod guard;
 mod host;
 mod listen;
+pub mod pace;
 mod pattern;
 mod relay;
 mod resolve;

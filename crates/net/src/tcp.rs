@@ -10,6 +10,7 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use crate::pace::Mark;
 use crate::{Stream, Transport};
 
 /// A non-blocking socket that is to be bound, or connected, to `address`. It sends small writes at once.
@@ -41,13 +42,14 @@ pub(crate) fn original_destination(_: &TcpStream) -> Option<SocketAddr> {
 }
 
 pub(crate) fn stream(socket: TcpStream) -> Stream {
-    Stream::new(Tcp { socket, was_reset: false })
+    Stream::new(Tcp { socket, was_reset: false, mark: Mark::default() })
 }
 
 /// The kernel reports a reset once. If a write is told, reading would go on to find what looks like a clean end.
 struct Tcp {
     socket: TcpStream,
     was_reset: bool,
+    mark: Mark,
 }
 
 impl Tcp {
@@ -65,6 +67,7 @@ impl AsyncRead for Tcp {
     ) -> Poll<io::Result<()>> {
         let before = out.filled().len();
         ready!(Pin::new(&mut self.socket).poll_read(cx, out))?;
+        self.mark.note_read();
         let is_false_end = self.was_reset && out.filled().len() == before;
         Poll::Ready(if is_false_end { Err(ErrorKind::ConnectionReset.into()) } else { Ok(()) })
     }

@@ -16,6 +16,10 @@ use crate::HandshakeError;
 /// Ciphertext that may wait for the socket: one full buffer, with room for a head and the records' overhead.
 const SEND_LIMIT: usize = Buffer::SIZE + (32 << 10);
 
+/// rustls copies plaintext to 5 bytes past the start of a new block. When both blocks are aligned, the `rep movsb`
+/// that glibc uses for any larger copy than this runs at a twentieth of its speed on AMD's Zen 3.
+const QUICK_COPY: usize = 2 << 10;
+
 pub(crate) struct TlsStream {
     connection: Box<Connection>,
     transport: Box<dyn Transport>,
@@ -163,6 +167,9 @@ impl AsyncRead for TlsStream {
 
 impl AsyncWrite for TlsStream {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        if data.len() > QUICK_COPY {
+            return self.poll_write_vectored(cx, &[IoSlice::new(data)]);
+        }
         self.poll_encrypt(cx, |mut writer| writer.write(data))
     }
 
@@ -171,7 +178,11 @@ impl AsyncWrite for TlsStream {
         cx: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.poll_encrypt(cx, |mut writer| writer.write_vectored(data))
+        let mut pieces = Vec::with_capacity(SEND_LIMIT / QUICK_COPY);
+        pieces.extend(
+            data.iter().flat_map(|part| part.chunks(QUICK_COPY)).take(pieces.capacity()).map(IoSlice::new),
+        );
+        self.poll_encrypt(cx, |mut writer| writer.write_vectored(&pieces))
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -22,9 +22,8 @@ use clap::CommandFactory;
 use overt_ca::Authority;
 use overt_settings::Settings;
 
-/// Faster than the system's on the small, short-lived allocations of TLS records.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: overt_memory::Allocator = overt_memory::Allocator;
 
 /// Whatever stopped a command. Its message is all that the user is shown.
 type Failure = Box<dyn std::error::Error>;

@@ -1,13 +1,17 @@
 //! What any command that waits sets up: its runtime, its limit on files, its port, and the signals that stop it.
 
 use std::io;
+use std::time::Duration;
 
-use overt_net::{ListenAddress, Listener, listen_remedy};
+use overt_net::{ListenAddress, Listener, listen_remedy, pace};
 use tokio::runtime::Builder;
 #[cfg(unix)]
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::Failure;
+
+/// Seldom enough that a busy process does not feel it.
+const GIVE_BACK_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Runs `work` with a worker for each core. With only one there is no work to steal, and the simpler scheduler is faster.
 pub(crate) fn run<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
@@ -22,7 +26,17 @@ pub(crate) fn run_alone<T>(work: impl Future<Output = Result<T, Failure>>) -> Re
 
 fn run_on<T>(mut builder: Builder, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
     raise_file_limit();
+    // Other systems may stretch a nap to a millisecond or more.
+    if cfg!(target_os = "linux") {
+        builder.on_thread_park(pace::before_sleeping).on_thread_unpark(pace::after_waking);
+    }
     let runtime = builder.enable_all().thread_name("overt-worker").build()?;
+    runtime.spawn(async {
+        loop {
+            tokio::time::sleep(GIVE_BACK_INTERVAL).await;
+            overt_memory::give_back();
+        }
+    });
     let outcome = runtime.block_on(work);
     // A look-up that hangs, or a read of standard input, must not hold up the exit.
     runtime.shutdown_background();
