@@ -2,7 +2,7 @@
 #![no_main]
 
 use overt_fuzz::{source, written};
-use overt_http::{BodySink, BodySource, Frame, Responder, ResponseSource, h1};
+use overt_http::{BodySink, BodySource, Frame, Responder, h1};
 
 const WHOLE: usize = 4096;
 
@@ -23,7 +23,9 @@ fn requests(input: &[u8], piece: usize) -> (Vec<Message>, Vec<u8>) {
     written(async |origin| {
         let (mut client, mut messages) = (source(input, piece), Vec::new());
         while h1::await_request(&mut client.reader()).await.unwrap() {
-            let Ok(request) = h1::read_request(&mut client.reader()).await else { break };
+            let Ok(mut request) = h1::read_request(&mut client.reader()).await else { break };
+            // As the proxy does for an HTTP/1.0 client.
+            request.head.fields.set("Host", "a");
             let (mut upload, _) = h1::send_request(origin, &request.head);
             let Some(body) = carry(&mut request.split(&mut client).0, &mut upload).await else { break };
             messages

@@ -11,7 +11,7 @@ libfuzzer_sys::fuzz_target!(|input: &str| {
         assert!((1..=overt_net::MAX_ADDRESSES).contains(&targets.len()));
     }
     let template: Template = text.parse().unwrap();
-    for target in ["a-1.b2.test:443", "192.0.2.1:1", "[2001:db8::1]:65535"] {
+    for target in ["a-1.b2.test:443", "192.0.2.1:7", "[2001:db8::1]:12890"] {
         let target = Target::parse(target, None).unwrap();
         let found = resource.targets(b"proxy.test", true, template.expand(&target).as_bytes());
         assert!(found == Some(Ok(vec![target])) || (found.is_none() && resource.has_site()), "{found:?}");

@@ -15,6 +15,8 @@ use crate::Template;
 /// Stand for the two values in an expansion. They survive any operator, and are short enough for any valid limit.
 const HOST_MARK: &str = "zHq0z";
 const PORT_MARK: &str = "zPq0z";
+/// A template must give these back. They sort first and last, and have each mark that a host can.
+const TRIALS: [&str; 3] = ["0.test:1", "zz.a-b_c.test:65535", "[fd00::1]:80"];
 
 /// The `connect_tcp` section of the settings.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -74,21 +76,29 @@ impl Resource {
         let sample =
             String::from_utf8_lossy(&canonical(template.expand_with(HOST_MARK, PORT_MARK).as_bytes()))
                 .into_owned();
-        if [[HOST_MARK, PORT_MARK], [PORT_MARK, HOST_MARK]].iter().any(|pair| sample.contains(&pair.concat()))
-        {
-            return Err("has nothing between the host and the port to tell them apart");
-        }
         let mut marks: Vec<_> =
             sample.match_indices(HOST_MARK).chain(sample.match_indices(PORT_MARK)).collect();
         marks.sort_unstable();
+        let is_unparted = |pair: &[(usize, &str)]| {
+            let between = sample.get(pair[0].0 + pair[0].1.len()..pair[1].0).unwrap_or_default();
+            between.bytes().all(|byte| byte.is_ascii_digit())
+        };
+        if marks.windows(2).any(is_unparted) {
+            return Err("has nothing between the host and the port to tell them apart");
+        }
         // Of a separator that may also be part of a host, the port takes the least.
         let pattern = regex::escape(&sample).replace(HOST_MARK, "([^/?&]*)").replace(PORT_MARK, "([^/?&]*?)");
-        Ok(Self {
+        let resource = Self {
             site: site.transpose()?,
             pattern: Regex::new(&format!("(?-u)^{pattern}$")).map_err(|_| "is too long")?,
             is_host: marks.iter().map(|(_, mark)| *mark == HOST_MARK).collect(),
             template,
-        })
+        };
+        let reads_back = |target: Target| {
+            resource.named_in(resource.template.expand(&target).as_bytes()) == Some(Ok(vec![target]))
+        };
+        let is_sound = TRIALS.iter().all(|text| Target::parse(text, None).is_ok_and(reads_back));
+        is_sound.then_some(resource).ok_or("expands to paths from which the host and the port cannot be read")
     }
 
     /// Whether this names a site of its own, as a whole URI does.
@@ -116,6 +126,10 @@ impl Resource {
                 .ok()
                 .filter(|asked| asked == site)?;
         }
+        self.named_in(path)
+    }
+
+    fn named_in(&self, path: &[u8]) -> Option<Result<Vec<Target>, &'static str>> {
         let path = canonical(path);
         let found = self.pattern.captures(&path)?;
         let value = |is_host: bool| {
@@ -244,6 +258,19 @@ mod tests {
                 wanted,
                 "{origin} {authority}"
             );
+        }
+    }
+
+    #[test]
+    fn a_template_that_could_not_be_read_back_is_refused() {
+        for text in [
+            "/{target_host}zHq0z/{tcp_port}/",
+            "/zPq0z/{target_host}/{tcp_port}",
+            "/{target_host}7{tcp_port}",
+            "/{target_host}.{target_host}/{tcp_port}",
+            "/?{target_host}=1&m={tcp_port}",
+        ] {
+            assert!(text.parse::<Resource>().is_err(), "{text}");
         }
     }
 
