@@ -9,7 +9,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if selectors.add(&String::from_utf8_lossy(line)).is_err() {
         selectors.add(".ad").unwrap();
     }
-    assert!(declared_charsets(source).into_iter().count() <= source.len());
+    assert!(declared_charsets(source).count() <= source.len());
     for syntax in [Syntax::Html, Syntax::Xml] {
         let (Ok(page), mut reached) = (Page::parse(source, syntax), 0) else { continue };
         let _: Result<(), TooComplex> = page.remove(&selectors, |range, _| {

@@ -10,7 +10,8 @@ use overt_net::{ListenAddress, listen_remedy};
 pub enum StartError {
     /// Interception is asked for, and there is no CA.
     #[error(
-        "{wanted} is to be intercepted, but {missing} is missing: run \"overt generate-ca\", or start with --init"
+        "{wanted} is to be intercepted, but {missing} is missing: run \"overt generate-ca\", or start with --init; \
+         if you have a CA already, set data_dir to its folder"
     )]
     NoCa {
         /// The first thing that needs one.

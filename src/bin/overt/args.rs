@@ -97,7 +97,7 @@ pub(crate) enum Command {
 
 #[derive(Clone, Debug, Subcommand)]
 pub(crate) enum ConfigCommand {
-    /// Check the settings and the files that they name, as a start would
+    /// Check the settings and the files that they name, as a start of the proxy would
     Validate,
     /// Print every setting, with passwords masked
     Dump,
@@ -129,7 +129,7 @@ enum Key {
 }
 
 impl Args {
-    /// The process's own. A flag of the proxy's that the command would pass over is a mistake, which exits with 2.
+    /// The process's own. A flag for the proxy alone, given to another command, exits with 2. Global ones go with any.
     pub(crate) fn read() -> Self {
         let args = Self::parse();
         let reads_all = matches!(args.command, None | Some(Command::Config(_) | Command::Explain { .. }));

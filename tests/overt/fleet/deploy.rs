@@ -49,7 +49,10 @@ fn the_debian_package_holds_all_its_parts_and_its_settings_are_valid() {
     ] {
         assert!(fs::metadata(folder.path().join("root").join(part)).unwrap().len() > 0, "{part}");
     }
-    succeeds(&mut tool(&folder, "sh -c 'root/usr/bin/overt -c root/etc/overt/overt.yml config validate'"));
+    succeeds(&mut tool(
+        &folder,
+        "sh -c 'root/usr/bin/overt -c root/etc/overt/overt.yml --data-dir . config validate'",
+    ));
 }
 
 /// One client of the balancer, and what it has seen.
