@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::client::Client;
 use super::server::{ADMIN, WRITE, Watch};
-use crate::kit::{Overt, eventually, tool};
+use crate::kit::{Message, Overt, eventually, tool};
 
 #[test]
 fn large_bodies_take_turns_and_leave_room_for_usual_ones() {
@@ -35,12 +35,19 @@ fn a_detector_that_fills_its_disk_can_still_delete_and_then_goes_on() {
     let mut result = Client::visit(&server.test(), 1).result();
     result["frames"][0]["data"] = "A".repeat(200_000).into();
     let add = || {
-        let made = server.call("POST /tests", WRITE, "{}");
-        let test = (made.status() == 201).then(|| server.known(&made.json()))?;
-        (test.post(&result).status() == 201).then_some(test.id)
+        let stored = |answer: Message| {
+            assert!(matches!(answer.status(), 201 | 503), "{}", answer.text());
+            (answer.status() == 201).then(|| answer.json())
+        };
+        let test = server.known(&stored(server.call(
+            "POST /tests",
+            WRITE,
+            json!({"client_version": "1", "user_agent": "a"}),
+        ))?);
+        stored(test.post(&result)).map(|_| test.id)
     };
     let stored = Vec::from_iter(std::iter::from_fn(add).take(100));
-    assert!((10..100).contains(&stored.len()), "{}", stored.len());
+    assert!((10..100).contains(&stored.len()), "{}: {}", stored.len(), server.0.read("stderr"));
     server.0.logs(&["ERROR", "its disk is nearly full"]);
     for id in &stored[..8] {
         assert_eq!(server.call(&format!("DELETE /tests/{id}"), ADMIN, "").status(), 204);
