@@ -5,9 +5,12 @@ use std::path::Path;
 /// Enough to delete the largest test. A small disk keeps a quarter of itself.
 const RESERVE: u64 = 32 << 20;
 
-/// Whether no more than the reserve is free beside `file`. False where that cannot be told.
+/// Whether the reserve is not free beside `file` once its log is folded in. False where that cannot be told.
 pub(super) fn is_tight(file: &Path) -> bool {
-    free_and_total(file).is_some_and(|(free, total)| free < RESERVE.min(total / 4))
+    let mut log = file.as_os_str().to_owned();
+    log.push("-wal");
+    let log = std::fs::metadata(log).map_or(0, |log| log.len());
+    free_and_total(file).is_some_and(|(free, total)| free < log + RESERVE.min(total / 4))
 }
 
 #[cfg(unix)]
