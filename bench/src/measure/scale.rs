@@ -20,6 +20,8 @@ pub const CROWDS: [usize; 2] = [800, 8000];
 /// For a cost in the large crowd divided by that in the small one.
 pub const FLAT: Goal = Goal::AtMost(1.2);
 
+const MAX_WARM_UPS: usize = 10;
+
 /// One load, with one worker and with one for each core.
 pub struct Workers {
     pub title: &'static str,
@@ -90,8 +92,14 @@ async fn costs(rig: &Rig, proxy: &Server, connections: usize, duration: Duration
     sleep(SETTLE).await;
     let (usage, idle_kib) = (proxy.usage(), proxy.usage().resident_kib()?);
     let mut crowd = KEPT_ALIVE.with_connections(connections).crowd(rig, proxy).await?;
-    // The handshakes with the origin are not to be counted.
-    crowd.run(duration).await?;
+    // The handshakes with the origin take many seconds, and are not to be counted.
+    for _ in 0..MAX_WARM_UPS {
+        let before = usage.descriptors()?;
+        crowd.run(duration).await?;
+        if usage.descriptors()? <= before {
+            break;
+        }
+    }
     let before = usage.cpu_seconds()?;
     let exchanges = crowd.run(duration).await? as f64;
     Ok([
