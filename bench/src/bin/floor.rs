@@ -5,24 +5,21 @@
 
 #![forbid(unsafe_code)]
 
-use std::fs;
-use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use rcgen::{CertificateParams, Issuer, KeyPair};
+use overt_bench::Peer;
+use rcgen::{CertificateParams, KeyPair};
 use rustix::pipe::{SpliceFlags, fcntl_setpipe_size, pipe, splice};
+use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader, Interest, copy_bidirectional_with_sizes};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-// The allocator and the size of a read are overt's, so that neither makes the difference.
+// The size of a read is overt's, and so is the allocator, though here it may use huge pages.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const READ: usize = 128 << 10;
@@ -37,43 +34,27 @@ const RESPONSE: usize = 64 << 10;
 #[derive(Parser)]
 #[command(name = "floor", version = "on tokio-rustls")]
 struct Options {
-    #[arg(long)]
-    listen: SocketAddr,
-    #[arg(long)]
-    ca_cert: PathBuf,
-    #[arg(long)]
-    ca_key: PathBuf,
-    #[arg(long)]
-    origin_root: PathBuf,
+    #[command(flatten)]
+    peer: Peer,
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    let options = Options::parse();
+    let options = Options::parse().peer;
     let (tls, listener) = (tls(&options)?, TcpListener::bind(options.listen).await?);
     loop {
         tokio::spawn(serve(listener.accept().await?.0, tls.clone()));
     }
 }
 
-fn tls(options: &Options) -> Result<(TlsAcceptor, TlsConnector)> {
-    let signer = KeyPair::from_pem(&fs::read_to_string(&options.ca_key)?)?;
-    let issuer = Issuer::from_ca_cert_pem(&fs::read_to_string(&options.ca_cert)?, signer)?;
+fn tls(options: &Peer) -> Result<(TlsAcceptor, TlsConnector)> {
     let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
-    let leaf = CertificateParams::new([NAME.into()])?.signed_by(&key, &issuer)?;
-    let provider = Arc::new(default_provider());
-    let server = ServerConfig::builder_with_provider(provider.clone())
+    let leaf = CertificateParams::new([NAME.into()])?.signed_by(&key, &options.issuer()?)?;
+    let server = ServerConfig::builder_with_provider(default_provider().into())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(vec![leaf.into()], key.into())?;
-
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(&options.origin_root)?)?;
-    let client = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    Ok((Arc::new(server).into(), Arc::new(client).into()))
+    Ok((Arc::new(server).into(), Arc::new(options.client_config()?).into()))
 }
 
 async fn serve(mut client: TcpStream, (acceptor, connector): (TlsAcceptor, TlsConnector)) -> Result<()> {

@@ -5,9 +5,7 @@
 
 #![forbid(unsafe_code)]
 
-use std::fs;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::Parser;
@@ -15,11 +13,9 @@ use hudsucker::Proxy;
 use hudsucker::certificate_authority::RcgenAuthority;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::connect::HttpConnector;
-use rcgen::{Issuer, KeyPair};
+use overt_bench::Peer;
+use rustls::ClientConfig;
 use rustls::crypto::aws_lc_rs;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore};
 use tokio::net::{TcpListener, TcpSocket};
 
 const BACKLOG: u32 = 4096;
@@ -30,25 +26,17 @@ const CACHED_LEAVES: u64 = 1000;
 #[derive(Parser)]
 #[command(name = "hudsucker", version = locked_version())]
 struct Options {
-    #[arg(long)]
-    listen: SocketAddr,
-    #[arg(long)]
-    ca_cert: PathBuf,
-    #[arg(long)]
-    ca_key: PathBuf,
-    #[arg(long)]
-    origin_root: PathBuf,
+    #[command(flatten)]
+    peer: Peer,
 }
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let options = Options::parse();
-    let key = KeyPair::from_pem(&fs::read_to_string(options.ca_key)?)?;
-    let issuer = Issuer::from_ca_cert_pem(&fs::read_to_string(options.ca_cert)?, key)?;
+    let options = Options::parse().peer;
     let proxy = Proxy::builder()
         .with_listener(listener(options.listen)?)
-        .with_ca(RcgenAuthority::new(issuer, CACHED_LEAVES, aws_lc_rs::default_provider()))
-        .with_http_connector(connector(&options.origin_root)?)
+        .with_ca(RcgenAuthority::new(options.issuer()?, CACHED_LEAVES, aws_lc_rs::default_provider()))
+        .with_http_connector(connector(options.client_config()?))
         .build()?;
     Ok(proxy.start().await?)
 }
@@ -61,22 +49,15 @@ fn listener(address: SocketAddr) -> Result<TcpListener> {
     Ok(socket.listen(BACKLOG)?)
 }
 
-fn connector(origin_root: &Path) -> Result<HttpsConnector<HttpConnector>> {
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(origin_root)?)?;
-    let tls = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-
+fn connector(tls: ClientConfig) -> HttpsConnector<HttpConnector> {
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
-    Ok(HttpsConnectorBuilder::new()
+    HttpsConnectorBuilder::new()
         .with_tls_config(tls)
         .https_or_http()
         .enable_all_versions()
-        .wrap_connector(tcp))
+        .wrap_connector(tcp)
 }
 
 /// The version of the crate that this was built with.

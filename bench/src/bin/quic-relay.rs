@@ -19,7 +19,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{copy_bidirectional_with_sizes, join};
 use tokio::net::TcpStream;
 
-// The allocator, the windows and the socket's buffers are overt's, so that none of them makes the difference.
+// The windows and the socket's buffers are near overt's. So is the allocator, though here it may use huge pages.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const STREAM_WINDOW: u32 = 1536 << 10;

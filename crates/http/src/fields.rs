@@ -155,12 +155,6 @@ impl Fields {
         self.get(field).is_some()
     }
 
-    /// False if there is no line of any of `fields`. It costs next to nothing.
-    #[inline]
-    pub(crate) fn may_have_any(&self, fields: &[Known]) -> bool {
-        fields.iter().any(|field| self.seen & field.bit() != 0)
-    }
-
     /// The value of the first line called `name`, in any case.
     pub fn named(&self, name: &str) -> Option<&[u8]> {
         self.all_named(name).next()
@@ -180,8 +174,7 @@ impl Fields {
     /// Whether the list in `field` has `token`, in any case.
     #[inline]
     pub fn lists(&self, field: Known, token: &str) -> bool {
-        let is_token = |member: &[u8]| member.trim_ascii().eq_ignore_ascii_case(token.as_bytes());
-        self.all(field).any(|value| value.split(|byte| *byte == b',').any(is_token))
+        self.has(field) && self.list(field).any(|member| member.eq_ignore_ascii_case(token.as_bytes()))
     }
 
     /// Adds a line at the end.

@@ -80,11 +80,15 @@ impl RequestHead {
     #[inline]
     pub fn spend_hop(&mut self) -> bool {
         const FIELD: &str = "Max-Forwards";
-        let hops = matches!(self.method, Method::TRACE | Method::OPTIONS).then(|| self.fields.named(FIELD));
-        let hops = hops.flatten().and_then(|hops| str::from_utf8(hops).ok()?.parse::<u64>().ok());
-        hops.is_none_or(|hops| {
-            hops.checked_sub(1).map(|left| self.fields.set(FIELD, left.to_string())).is_some()
-        })
+        if !matches!(self.method, Method::TRACE | Method::OPTIONS) {
+            return true;
+        }
+        match self.fields.named(FIELD).and_then(|hops| str::from_utf8(hops).ok()?.parse::<u64>().ok()) {
+            Some(0) => return false,
+            Some(hops) => self.fields.set(FIELD, (hops - 1).to_string()),
+            None => {}
+        }
+        true
     }
 }
 

@@ -26,7 +26,8 @@ pub(crate) fn strip(fields: &mut Fields, needs: Needs) {
         fields.remove(Known::Trailer);
     }
     // Nearly every message says no more of its connection than this.
-    if !fields.may_have_any(&[Known::Te, Known::Upgrade])
+    if !fields.has(Known::Te)
+        && !fields.has(Known::Upgrade)
         && fields.all(Known::Connection).all(|value| value == b"keep-alive")
     {
         return fields.remove(Known::Connection);
